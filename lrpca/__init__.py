@@ -1,0 +1,31 @@
+"""Learned Robust PCA: split a matrix into a low-rank part and sparse outliers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lrpca.api import decompose
+    from lrpca.core.errors import ConvergenceWarning
+    from lrpca.core.result import Result
+    from lrpca.network.checkpoint import load_pretrained
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "Result", "decompose", "load_pretrained"]
+
+# Names load on first use, so that `lrpca --help` does not wait for torch.
+_HOMES = {
+    "ConvergenceWarning": "lrpca.core.errors",
+    "Result": "lrpca.core.result",
+    "decompose": "lrpca.api",
+    "load_pretrained": "lrpca.network.checkpoint",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lrpca' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,59 @@
+"""What one pass over the data takes and returns, on every backend."""
+
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+
+class Pair(NamedTuple):
+    """One tensor that runs along the m rows and one that runs along the n columns."""
+
+    rows: Tensor
+    cols: Tensor
+
+    def swap(self) -> "Pair":
+        return Pair(self.cols, self.rows)
+
+
+class Matrix(NamedTuple):
+    """Data as the caller stored it. A pass reads `values[i, j] * gain.rows[i] * gain.cols[j]`.
+
+    An entry is missing where it is NaN or where `mask` is False. The gains have the dtype that
+    the pass computes in.
+    """
+
+    values: Tensor
+    mask: Tensor | None
+    gain: Pair
+
+    def transpose(self) -> "Matrix":
+        return Matrix(self.values.T, None if self.mask is None else self.mask.T, self.gain.swap())
+
+
+class Influence(NamedTuple):
+    """How a residual e counts: its pull ψ(e) on the fit, and its weight w(e) in the curvature.
+
+    The threshold of entry (i, j) is ζ = max(threshold.rows[i], threshold.cols[j]).
+
+    - "clamp": within ζ, ψ = e and w = 1. Beyond it, ψ = softness * ζ * sign(e) and w = 0. Softness
+      1 is what soft thresholding leaves of e, and softness 0 what hard thresholding leaves.
+    - "smooth": ψ = w * e, where w = h * (softness + (1 - softness) * h) and h = 1 / (1 + (e / ζ)²).
+      Softness 1 gives Cauchy's weights and softness 0 Geman and McClure's.
+
+    Missing entries have ψ = w = 0.
+    """
+
+    threshold: Pair
+    softness: Tensor | float = 1.0
+    shape: Literal["clamp", "smooth"] = "clamp"
+
+
+class Sums(NamedTuple):
+    """With Ψ and W the m × n matrices of pulls and weights, which are never stored:
+
+    `pull` is (Ψ @ probes.cols, Ψᵀ @ probes.rows), and `weight` is
+    (W @ features.cols, Wᵀ @ features.rows).
+    """
+
+    pull: Pair
+    weight: Pair
