@@ -1,0 +1,61 @@
+"""`decompose`, and the names of the methods."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+
+from lrpca.core.driver import solve
+from lrpca.core.result import Record, Result
+from lrpca.core.solver import Solver
+from lrpca.network.checkpoint import load_pretrained
+from lrpca.solvers import SOLVERS
+
+# The checkpoint behind each learned method.
+_NETWORKS = {"lrpca": "default", "lrpca-paper": "paper-30"}
+METHODS = (*_NETWORKS, *SOLVERS)
+
+
+def decompose(
+    Y: Any,
+    rank: int | None = None,
+    *,
+    method: str | Solver[Any] = "lrpca",
+    mask: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str | torch.device | None = None,
+    progress: Callable[[Record], None] | None = None,
+) -> Result:
+    """Split `Y` into a low-rank part and sparse outliers. `Y` is never modified.
+
+    Args:
+        Y: A matrix, or a batch of them along the first dimension: a NumPy array, a tensor or a
+            DataFrame. NaN marks a missing entry.
+        rank: The rank of the low-rank part. The default method takes it as an upper bound, and
+            finds it when it is None.
+        method: A method's name, or a module such as `load_pretrained` returns.
+        mask: True where an entry is observed.
+        tol: How closely the clean entries must be fitted for the status "exact", relative to the
+            root mean square of the low-rank part. The default is 1e-5.
+        max_iter: The most layers or iterations to run. Each method has its own default.
+        device: Where to compute. By default, where `Y` is.
+        progress: Called with the record of each iteration.
+    """
+    solver = _named(method) if isinstance(method, str) else method
+    if not isinstance(solver, Solver):
+        raise TypeError(f"method must be a name or one of lrpca's modules, got {method!r}")
+    with torch.no_grad():
+        return solve(
+            solver, Y, rank, mask=mask, tol=tol, max_iter=max_iter, device=device, progress=progress
+        )
+
+
+@cache
+def _named(method: str) -> Solver[Any]:
+    if method in _NETWORKS:
+        return load_pretrained(_NETWORKS[method])
+    if method in SOLVERS:
+        return SOLVERS[method]()
+    raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")

@@ -1,0 +1,1 @@
+"""Observations, factor algebra, the iteration driver and the result."""

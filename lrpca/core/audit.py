@@ -1,0 +1,127 @@
+"""Checks of an estimate against the data, which trust nothing that the solver reports.
+
+‖Y − X − S‖ proves nothing: a thresholding solver makes it small whatever X is.
+"""
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.noise import line_quantiles
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import gaussian
+from lrpca.kernels import Influence, Pair
+
+# Clean entries must lie within this many times the tolerance.
+WINDOW = 10.0
+_MOST_GRAM_ENTRIES = 1 << 26
+
+
+def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
+    """Whether enough entries to fix the factors are fitted to `tolerance`, an rms."""
+    rank = algebra.rank_of(factors)
+    fitted = Influence(data.filled(WINDOW * tolerance), 0.0)
+    bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+    leverage = Pair(*(basis.square().sum(1) for basis in bases))
+    features = Pair(*(torch.stack([torch.ones_like(side), side], 1) for side in leverage))
+    sums = data.sweep(factors, fitted, bases, features)
+    counts = Pair(*(weight[:, 0] for weight in sums.weight))
+    if all(bool((count == total).all()) for count, total in zip(counts, data.counts, strict=True)):
+        if data.complete:
+            return True  # Y itself has this rank.
+    elif not _fits_stand_out(data, factors, counts, tolerance):
+        return False
+    if any(count.min() <= rank for count in counts):
+        return False
+
+    # A Newton step on the fitted entries estimates how far off the estimate still is.
+    held = Pair(*((weight[:, 1] / max(rank, 1)).clamp_min(1e-12) for weight in sums.weight))
+    step = sum((pull / h[:, None]).square().sum() for pull, h in zip(sums.pull, held, strict=True))
+    if step > tolerance**2 * data.shape[0] * data.shape[1]:
+        return False
+    for side in (0, 1):
+        # With less than all of one direction lost to outliers, no Gram matrix need be formed.
+        lost = rank - sums.weight[side][:, 1]
+        if lost.max() + leverage[1 - side].max() > 0.95 and not _is_redundant(
+            data, factors, fitted, bases[1 - side], side
+        ):
+            return False
+    dense = all(count.min() > 0.55 * n for count, n in zip(counts, data.shape[::-1], strict=True))
+    return dense or _is_connected(data, factors, fitted, counts)
+
+
+def _fits_stand_out(data: Observations, factors: Pair, counts: Pair, tolerance: float) -> bool:
+    """A wrong line also has entries in the window, by chance; but then a wider one holds more."""
+    if all(
+        bool((count > 0.6 * total).all()) for count, total in zip(counts, data.counts, strict=True)
+    ):
+        return True
+    wider = Influence(data.filled(4 * WINDOW * tolerance), 0.0)
+    around = data.sweep(factors, wider, data.nothing, data.filled(1.0, 1)).weight
+    rank = algebra.rank_of(factors)
+    return all(
+        bool((count - rank > 1 + 0.5 * (more[:, 0] - rank)).all())
+        for count, more in zip(counts, around, strict=True)
+    )
+
+
+def _is_redundant(
+    data: Observations, factors: Pair, fitted: Influence, basis: Tensor, side: int
+) -> bool:
+    """Whether each line's fitted entries fix it even with any one of them taken away.
+
+    An entry that alone fixes some direction would be fitted whether or not it is an outlier.
+    """
+    rank, nothing = basis.shape[1], data.nothing
+
+    def weigh(features: Tensor) -> Tensor:
+        pair = Pair(nothing.rows, features) if side == 0 else Pair(features, nothing.cols)
+        return data.sweep(factors, fitted, nothing, pair).weight[side]
+
+    largest = basis.square().sum(1).max()
+    if max(data.shape) * rank**2 > _MOST_GRAM_ENTRIES:
+        return bool(weigh(basis.square()).min() > 2 * largest)
+    grams = algebra.grams_from(weigh(algebra.outer_products(basis)), rank)
+    identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
+    doubtful = torch.linalg.cholesky_ex(grams - 1.05 * largest * identity).info.nonzero()[:, 0]
+    if len(doubtful) and torch.linalg.cholesky_ex(grams[doubtful] - 1e-5 * identity).info.any():
+        return False
+    for lines in doubtful.split(max(1, (1 << 20) // (len(basis) * rank))):
+        present = data.fitted_in_lines(factors, float(fitted.threshold.rows[0]), lines, side)
+        influence = ((basis @ torch.linalg.inv(grams[lines])) * basis).sum(2)
+        if (influence[present] > 0.999).any():
+            return False
+    return True
+
+
+def _is_connected(data: Observations, factors: Pair, fitted: Influence, counts: Pair) -> bool:
+    """Whether fitted entries tie all lines together, and not just each block to itself.
+
+    Averaging over fitted entries, back and forth, flattens any vector unless they fall apart.
+    """
+    signal = Pair(
+        *(gaussian(length, 4, factors.rows, seed) for seed, length in enumerate(data.shape))
+    )
+    spread = 1.0
+    for _ in range(8):
+        sums = data.sweep(factors, fitted, data.nothing, signal).weight
+        signal = Pair(*(total / count[:, None] for total, count in zip(sums, counts, strict=True)))
+        signal = Pair(*(side - side.mean(0) for side in signal))
+        before, spread = spread, max(side.std(0).max().item() for side in signal)
+        if spread < 1e-5:
+            return True
+    return spread < 0.9 * before
+
+
+def is_stationary(data: Observations, factors: Pair) -> bool:
+    """Whether a robust fit would stay near the estimate, as opposed to the solver having frozen."""
+    medians = line_quantiles(data.line_residuals(factors, 128), 0.5)
+    influence = Influence(Pair(*(2 * median for median in medians)))
+    sums = data.sweep(factors, influence, factors, data.nothing).pull
+    left, right = factors
+    step = Pair(
+        torch.cat([algebra.precondition(sums.rows, right), left], 1),
+        torch.cat([right, algebra.precondition(sums.cols, left)], 1),
+    )
+    size = sum(median.square().mean().item() for median in medians) ** 0.5
+    return algebra.rms(step) / data.share <= 0.5 * size

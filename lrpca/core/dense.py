@@ -1,0 +1,145 @@
+"""Observations held in a dense array, with NaN or a mask for what is missing."""
+
+import copy
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lrpca import kernels
+from lrpca.core.observations import SAMPLE_SIZE, Observations, Sample, typical_magnitude
+from lrpca.core.sampling import scattered_entries, spread_indices
+from lrpca.kernels import Influence, Matrix, Pair, Sums
+from lrpca.kernels.reference import row_blocks
+
+_MOST_DRAWS = 1 << 22
+
+
+class DenseObservations(Observations):
+    """Wraps uint8, float32 or float64 `values` without copying or changing them."""
+
+    def __init__(self, values: Tensor, mask: Tensor | None = None, unit: float | None = None):
+        self.values, self.mask = values, mask
+        self.shape = (values.shape[0], values.shape[1])
+        dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
+        self.gain = Pair(*(values.new_ones(length, dtype=dtype) for length in self.shape))
+        self.counts = self._count_observed()
+        self.count = int(self.counts.rows.sum(dtype=torch.float64).item())
+        self._lines: tuple[int, int, Pair, Pair] | None = None
+        if self.count == 0:
+            raise ValueError("every entry is missing; in a mask, True marks an observed entry")
+
+        rows, cols, stored = self._draw_sample()
+        self.unit = unit or typical_magnitude(stored) or self._largest_magnitude() or 1.0
+        # Split between the two sides, the gain stays in range for the most extreme units.
+        self.gain = self.filled(self.unit**-0.5)
+        self.sample = Sample(rows, cols, stored * self.unit**-0.5 * self.unit**-0.5)
+
+    @property
+    def backend(self) -> str:
+        return kernels.backend_for(Matrix(self.values, self.mask, self.gain))
+
+    def sweep(self, factors: Pair, influence: Influence, probes: Pair, features: Pair) -> Sums:
+        matrix = Matrix(self.values, self.mask, self.gain)
+        return kernels.sweep(matrix, factors, influence, probes, features)
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """A scaled copy with zeros where entries are missing, for methods that need one."""
+        scaled = self._stored() * self.gain.rows[:, None] * self.gain.cols
+        return scaled if self.complete else scaled.nan_to_num_(0.0)
+
+    @cached_property
+    def observed(self) -> Tensor:
+        """True where an entry is observed."""
+        return ~self._stored().isnan()
+
+    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
+        size = min(math.ceil(size / self.share), max(self.shape))
+        if self._lines is None or self._lines[:2] != (size, turn):
+            self._lines = (size, turn, *self._gather_lines(size, turn))
+        _, _, picked, values = self._lines
+        left, right = factors
+        return Pair(
+            torch.addmm(values.rows, left, right[picked.cols].T, alpha=-1),
+            torch.addmm(values.cols, right, left[picked.rows].T, alpha=-1),
+        )
+
+    def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
+        stored = self._stored(rows=lines) if side == 0 else self._stored(cols=lines).T
+        values = stored * self.gain[side][lines, None] * self.gain[1 - side]
+        return (values - factors[side][lines] @ factors[1 - side].T).abs() <= limit
+
+    def rescaled(self, gain: Pair) -> "DenseObservations":
+        other = copy.copy(self)
+        vars(other).pop("dense", None)
+        other._lines = None
+        other.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
+        rows, cols, values = self.sample
+        other.sample = Sample(rows, cols, values * gain.rows[rows] * gain.cols[cols])
+        return other
+
+    def restricted(self, keep: Pair) -> "DenseObservations":
+        index = (keep.rows.nonzero(), keep.cols.nonzero().T)
+        mask = None if self.mask is None else self.mask[index]
+        return DenseObservations(self.values[index], mask, self.unit)
+
+    def stored_residual(self, factors: Pair) -> Tensor:
+        return torch.addmm(self._stored(), factors.rows, factors.cols.T, alpha=-1)
+
+    def per_entry(self, lines: Pair) -> Pair:
+        return Pair(lines.rows[:, None], lines.cols)
+
+    def _stored(
+        self, rows: Tensor | slice = slice(None), cols: Tensor | slice = slice(None)
+    ) -> Tensor:
+        values = self.values[rows, cols].to(self.dtype)
+        return values if self.mask is None else values.where(self.mask[rows, cols], torch.nan)
+
+    def _count_observed(self) -> Pair:
+        m, n = self.shape
+        rows, cols = self.filled(n).rows, self.filled(m).cols
+        # One quick sum shows that ordinary data has neither gaps nor infinities.
+        if self.mask is None and (self.values.dtype == torch.uint8 or self.values.sum().isfinite()):
+            return Pair(rows, cols)
+        matrix, ones = Matrix(self.values.detach(), self.mask, self.gain), self.filled(1.0, 1)
+
+        def count_within(limit: float) -> Pair:
+            influence = Influence(self.filled(limit), 0.0)
+            sums = kernels.sweep(matrix, self.nothing, influence, self.nothing, ones).weight
+            return Pair(sums.rows[:, 0], sums.cols[:, 0])
+
+        counts = count_within(math.inf)
+        if self.values.is_floating_point():
+            finite = count_within(torch.finfo(self.dtype).max)
+            if not (
+                torch.equal(finite.rows, counts.rows) and torch.equal(finite.cols, counts.cols)
+            ):
+                raise ValueError("the input holds infinities; set them to NaN to mark them missing")
+        return counts
+
+    def _draw_sample(self) -> Sample:
+        draws = math.ceil(SAMPLE_SIZE / self.share)
+        if draws <= _MOST_DRAWS:
+            rows, cols = (index.to(self.device) for index in scattered_entries(*self.shape, draws))
+        else:
+            rows, cols = self.observed.nonzero()[:: max(1, self.count // SAMPLE_SIZE)].T
+        values = self._stored(rows, cols).detach()
+        if self.complete:
+            return Sample(rows, cols, values)
+        present = ~values.isnan()
+        return Sample(rows[present], cols[present], values[present])
+
+    def _largest_magnitude(self) -> float:
+        blocks = (self._stored(rows).nan_to_num(0.0) for rows in row_blocks(self.values))
+        return max(block.abs().max().item() for block in blocks)
+
+    def _gather_lines(self, size: int, turn: int) -> tuple[Pair, Pair]:
+        picked = Pair(
+            *(spread_indices(length, size, turn).to(self.device) for length in self.shape)
+        )
+        gain = self.gain
+        of_rows = self._stored(cols=picked.cols) * gain.rows[:, None] * gain.cols[picked.cols]
+        of_cols = self._stored(rows=picked.rows) * gain.rows[picked.rows, None] * gain.cols
+        return picked, Pair(of_rows.contiguous(), of_cols.T.contiguous())

@@ -1,0 +1,207 @@
+"""The one loop that runs every method: stopping, history, progress and the status."""
+
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lrpca.core import audit
+from lrpca.core import factors as algebra
+from lrpca.core.dense import DenseObservations
+from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.inputs import read_input
+from lrpca.core.noise import find_peak
+from lrpca.core.observations import Observations
+from lrpca.core.result import Fit, Record, Result, Status
+from lrpca.core.solver import Solver
+from lrpca.kernels import Influence, Pair
+
+DEFAULT_TOL = 1e-5
+# A fit has settled when a step moves it by this share of its own statistical error.
+_SETTLED = 0.03
+_BLOWN_UP = 1e15
+
+Progress = Callable[[Record], None]
+
+
+def solve(
+    solver: Solver[Any],
+    data: Any,
+    rank: int | None,
+    *,
+    mask: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str | torch.device | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run `solver` on the caller's matrix, or on each matrix of a batch."""
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
+    if max_iter is not None and not (_is_integer(max_iter) and max_iter >= 0):
+        raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
+    source = read_input(data, mask, device)
+    for matrix in source.matrices:
+        _check_fit(solver, matrix, rank)
+    steps = solver.default_max_iter if max_iter is None else max_iter
+    steps = steps if solver.depth is None else min(steps, solver.depth)
+    tol = DEFAULT_TOL if tol is None else tol
+    with torch.set_grad_enabled(torch.is_grad_enabled() and source.kind.device is not None):
+        fits = [_fit(solver, matrix, rank, tol, steps, progress) for matrix in source.matrices]
+    return Result(fits, source.kind, source.batched)
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _check_fit(solver: Solver[Any], data: Observations, rank: int | None) -> None:
+    name = type(solver).__name__
+    if rank is None and solver.needs_rank:
+        raise ValueError(f"{name} needs a rank; pass one, or use method='lrpca', which finds it")
+    if rank is not None and not (_is_integer(rank) and 1 <= rank <= min(data.shape)):
+        m, n = data.shape
+        raise ValueError(
+            f"the rank of a {m} × {n} matrix is a whole number from 1 to {min(m, n)}, got {rank!r}"
+        )
+    if not isinstance(data, DenseObservations) and not solver.takes_entry_lists:
+        raise ValueError(f"{name} cannot take a list of entries; use method='lrpca'")
+    if not data.complete and not solver.takes_missing:
+        raise ValueError(f"{name} cannot take missing entries; use method='lrpca'")
+
+
+def _fit(
+    solver: Solver[Any],
+    data: Observations,
+    rank: int | None,
+    tol: float,
+    steps: int,
+    progress: Progress | None,
+) -> Fit:
+    present = Pair(*(count > 0 for count in data.counts))
+    inner = data
+    if not data.complete and not (present.rows.all() and present.cols.all()):
+        inner = data.restricted(present)
+        rows, cols = (whole - kept for whole, kept in zip(data.shape, inner.shape, strict=True))
+        message = f"{rows} rows and {cols} columns have no observed entry, and come back as NaN"
+        warnings.warn(message, UserWarning, stacklevel=5)
+    rank = None if rank is None else min(int(rank), *inner.shape)
+
+    run = _Run(solver, inner, tol, progress)
+    status, complaint = run.iterate(rank, steps)
+    if complaint:
+        warnings.warn(f"{type(solver).__name__} {complaint}", ConvergenceWarning, stacklevel=5)
+
+    root = math.sqrt(data.unit)
+    factors = Pair(*(factor * root for factor in run.factors))
+    if inner is not data:
+        factors = Pair(*(_with_gaps(f, keep) for f, keep in zip(factors, present, strict=True)))
+    return Fit(
+        data=data,
+        factors=factors,
+        status=status,
+        noise=run.noise * data.unit,
+        resolution=run.tolerance * data.unit,
+        history=tuple(run.history),
+        backend=inner.backend if solver.fused and not factors.rows.requires_grad else "torch",
+    )
+
+
+def _with_gaps(factor: Tensor, keep: Tensor) -> Tensor:
+    if factor.shape[1] == 0:
+        factor = factor.new_zeros(len(factor), 1)  # NaN needs a column to stand in.
+    return factor.new_full((len(keep), factor.shape[1]), torch.nan).index_put((keep,), factor)
+
+
+class _Run:
+    """One solver at work on one matrix, in the matrix's own unit."""
+
+    def __init__(
+        self, solver: Solver[Any], data: Observations, tol: float, progress: Progress | None
+    ) -> None:
+        self.solver, self.data, self.tol, self.progress = solver, data, tol, progress
+        self.history: list[Record] = []
+        self.factors = data.nothing
+        self.noise = self.tolerance = self.size = 0.0
+        self.eps = torch.finfo(data.dtype).eps
+        self.started = time.perf_counter()
+
+    def iterate(self, rank: int | None, steps: int) -> tuple[Status, str | None]:
+        """The status, and what to warn of."""
+        solver, data = self.solver, self.data
+        if not data.sample.values.any() and self._is_all_zero():
+            self._accept(data.nothing)
+            return "exact", None
+        state, calm = None, 0
+        for _ in range(steps + 1):
+            state = solver.init(data, rank) if state is None else solver.step(data, state)
+            moved = self._accept(state.factors)
+            if moved is None:
+                return "diverged", "diverged; the result is its last finite estimate"
+            if self.noise <= self.tolerance and self._is_exact():
+                return "exact", None
+            error = self.noise * math.sqrt(data.free_share(algebra.rank_of(self.factors)))
+            still = moved <= max(_SETTLED * error, 2 * self.eps * self.size)
+            calm = calm + 1 if still and solver.may_settle(state, self.noise) else 0
+            if calm == 2:
+                return self._judge_settled()
+        remedy = "raise max_iter or tol" if steps != solver.depth else "it has no more layers"
+        return "max_iter", f"had not converged after {steps} iterations; {remedy}"
+
+    def _accept(self, factors: Pair) -> float | None:
+        """Measure and record an estimate. Returns how far it moved, or None if it is not finite."""
+        size = algebra.rms(factors)
+        if not size < _BLOWN_UP:
+            if not self.history:
+                self._accept(self.data.nothing)
+            return None
+        moved = algebra.distance(factors, self.factors) if self.history else size
+        rank = algebra.rank_of(factors)
+        free = self.data.free_share(rank)
+        with torch.no_grad():
+            peak = find_peak(self.data.sample.residual(factors), free)
+        # The fit has used up part of the noise.
+        self.noise = peak.deviation / math.sqrt(max(1 - free / peak.share, 0.25))
+        self.factors, self.size = factors, size
+        self.tolerance = max(self.tol, 2 * self.eps) * (size or 1.0)
+        record = Record(
+            iteration=len(self.history),
+            rank=rank,
+            change=moved / size if size else 0.0,
+            noise=self.noise * self.data.unit,
+            seconds=time.perf_counter() - self.started,
+        )
+        self.history.append(record)
+        if self.progress is not None:
+            self.progress(record)
+        return moved
+
+    def _is_all_zero(self) -> bool:
+        data = self.data
+        zeros = Influence(data.filled(0.0), 0.0)
+        counts = data.sweep(data.nothing, zeros, data.nothing, data.filled(1.0, 1)).weight
+        return torch.equal(counts.rows[:, 0], data.counts.rows)
+
+    @torch.no_grad()
+    def _is_exact(self) -> bool:
+        return audit.is_exact(self.data, self.factors, self.tolerance)
+
+    @torch.no_grad()
+    def _judge_settled(self) -> tuple[Status, str | None]:
+        at_precision = self.noise <= 30 * self.eps * self.size
+        free = self.data.free_share(algebra.rank_of(self.factors))
+        if not (
+            self.solver.shrinks or at_precision or audit.is_stationary(self.data, self.factors)
+        ):
+            return "max_iter", "stopped moving before it had fitted the data; try method='lrpca'"
+        if self.noise <= self.tolerance or (free >= 1 and not self.solver.shrinks):
+            return "converged", (
+                "fitted some entries, but too few to determine every row and column; "
+                "the rank may be too high, or some lines mostly missing or corrupt"
+            )
+        return "converged", None

@@ -1,0 +1,86 @@
+"""Algebra on a matrix held as `factors.rows @ factors.cols.T`, at a cost linear in m + n."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.kernels import Pair
+
+
+def rank_of(factors: Pair) -> int:
+    return factors.rows.shape[1]
+
+
+def rms(factors: Pair) -> float:
+    """The root mean square of the entries."""
+    left, right = (factor.detach().double() for factor in factors)
+    energy = ((left.T @ left) * (right.T @ right)).sum().item()
+    return math.sqrt(max(energy, 0.0) / (len(left) * len(right)))
+
+
+def difference(new: Pair, old: Pair) -> Pair:
+    """Factors of `new - old`, built from the steps so that a small change does not cancel away."""
+    if rank_of(new) != rank_of(old):
+        return Pair(torch.cat([new.rows, -old.rows], 1), torch.cat([new.cols, old.cols], 1))
+    return Pair(
+        torch.cat([new.rows - old.rows, old.rows], 1), torch.cat([new.cols, new.cols - old.cols], 1)
+    )
+
+
+def distance(new: Pair, old: Pair) -> float:
+    """The root mean square of the entries of `new - old`, however either is rotated."""
+    left, right = (factor.detach().double() for factor in difference(new, old))
+    quick = rms(Pair(left, right))
+    bound = (left.square().mean(0) * right.square().mean(0)).sqrt().sum().item()
+    if quick > 1e-6 * bound:
+        return quick
+    # Gram matrices lose half the digits to cancellation; a QR factor keeps them.
+    short, long = sorted((left, right), key=len)
+    core = long @ torch.linalg.qr(short, mode="r").R.T
+    return core.norm().item() / math.sqrt(len(left) * len(right))
+
+
+def svd(factors: Pair) -> tuple[Tensor, Tensor, Tensor]:
+    """U, σ and V of the product, with σ falling."""
+    (q_left, r_left), (q_right, r_right) = (torch.linalg.qr(factor) for factor in factors)
+    u, sigma, vh = torch.linalg.svd(r_left @ r_right.T, full_matrices=False)
+    return q_left @ u, sigma, q_right @ vh.T
+
+
+def balanced(u: Tensor, sigma: Tensor, v: Tensor) -> Pair:
+    """U √σ and V √σ."""
+    root = sigma.clamp_min(torch.finfo(sigma.dtype).tiny).sqrt()
+    return Pair(u * root, v * root)
+
+
+def precondition(gradient: Tensor, factor: Tensor) -> Tensor:
+    """`gradient @ inverse(factor.T @ factor)`, finite even if the factor has lost rank."""
+    return gradient @ inverse(factor.T @ factor)
+
+
+def inverse(gram: Tensor) -> Tensor:
+    """The inverse of one or many Gram matrices, each eased away from singular."""
+    info = torch.finfo(gram.dtype)
+    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1)
+    ridge = 4 * info.eps * diagonal + info.eps**2 * diagonal.sum(-1, keepdim=True) + info.tiny**0.5
+    return torch.linalg.inv_ex(gram + torch.diag_embed(ridge)).inverse
+
+
+def leverage(factor: Tensor) -> Tensor:
+    """The squared row norms of an orthonormal basis of the factor's columns."""
+    return (precondition(factor, factor) * factor).sum(1)
+
+
+def outer_products(factor: Tensor) -> Tensor:
+    """The upper triangle of each row's outer product with itself: features that sum to Grams."""
+    first, second = torch.triu_indices(factor.shape[1], factor.shape[1], device=factor.device)
+    return factor[:, first] * factor[:, second]
+
+
+def grams_from(sums: Tensor, rank: int) -> Tensor:
+    """The symmetric matrices whose upper triangles are the rows of `sums`."""
+    first, second = torch.triu_indices(rank, rank, device=sums.device)
+    position = first.new_empty(rank, rank)
+    position[first, second] = position[second, first] = torch.arange(len(first), device=sums.device)
+    return sums[:, position]

@@ -1,0 +1,162 @@
+"""What a decomposition returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lrpca.core.audit import WINDOW
+from lrpca.core.inputs import Kind
+from lrpca.core.observations import Observations
+from lrpca.core.scores import OUTLIER_SCORE, local_noise
+from lrpca.kernels import Pair
+
+Status = Literal["exact", "converged", "max_iter", "diverged"]
+_BEST_FIRST: tuple[Status, ...] = ("exact", "converged", "max_iter", "diverged")
+
+
+class Record(NamedTuple):
+    """One estimate on the way. Iteration 0 is the initialisation."""
+
+    iteration: int
+    rank: int
+    change: float
+    """‖X − previous X‖ / ‖X‖."""
+    noise: float
+    """The deviation of the clean entries' residuals, in the input's units."""
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The decomposition of one matrix, in the input's units."""
+
+    data: Observations
+    factors: Pair
+    status: Status
+    noise: float
+    resolution: float
+    """Residuals of this size are within the tolerance."""
+    history: tuple[Record, ...]
+    backend: str
+
+    def low_rank(self) -> Tensor:
+        return self.factors.rows @ self.factors.cols.T
+
+    @cached_property
+    def scores(self) -> Tensor:
+        floor = self.resolution * WINDOW / OUTLIER_SCORE
+        noise: Tensor | float = floor
+        if self.status != "exact":
+            noise = local_noise(self.data, self.factors, self.noise).clamp_min_(floor)
+        with torch.no_grad():
+            return self.data.stored_residual(self.factors).abs_().div_(noise)
+
+    def outliers(self) -> Tensor:
+        return self.scores > OUTLIER_SCORE
+
+    def sparse(self) -> Tensor:
+        return self.data.stored_residual(self.factors).where(self.outliers(), 0.0)
+
+
+class Result:
+    """Y = `low_rank` + `sparse` + noise, in the input's units and kind of array.
+
+    The m × n arrays are built on first use, from the factors and the input as it is then.
+    For a batch they have its leading dimension, the scalars describe its worst matrix, and
+    `result[k]` is the result for matrix k alone.
+    """
+
+    def __init__(self, fits: list[Fit], kind: Kind, batched: bool) -> None:
+        self._fits, self._kind, self._batched = fits, kind, batched
+
+    @cached_property
+    def low_rank(self) -> Any:
+        """`left @ right.T`. It fills in missing entries, and is NaN in wholly missing lines."""
+        return self._kind.matrix(self._collect(Fit.low_rank))
+
+    @cached_property
+    def sparse(self) -> Any:
+        """The whole residual at outliers; zero elsewhere and at missing entries."""
+        return self._kind.matrix(self._collect(Fit.sparse))
+
+    @cached_property
+    def outliers(self) -> Any:
+        """True where the score is over 3.5."""
+        return self._kind.matrix(self._collect(Fit.outliers))
+
+    @cached_property
+    def scores(self) -> Any:
+        """The size of each residual in units of the local noise; NaN at missing entries."""
+        return self._kind.matrix(self._collect(lambda fit: fit.scores))
+
+    @cached_property
+    def left(self) -> Any:
+        return self._factor(0)
+
+    @cached_property
+    def right(self) -> Any:
+        return self._factor(1)
+
+    @property
+    def rank(self) -> int:
+        return max(fit.factors.rows.shape[1] for fit in self._fits)
+
+    @property
+    def status(self) -> Status:
+        """One of:
+
+        - "exact": the clean entries are fitted to `tol`, and are enough to determine the factors.
+        - "converged": the fit has settled at the noise level in `noise`.
+        - "max_iter": the method ran out of iterations, or stopped moving short of a fit.
+        - "diverged": the estimate stopped being finite.
+        """
+        return self._worst.status
+
+    @property
+    def n_iter(self) -> int:
+        """The number of layers or iterations after the initialisation."""
+        return max(len(fit.history) for fit in self._fits) - 1
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the clean entries about `low_rank`."""
+        return max(fit.noise for fit in self._fits)
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        return self._worst.history
+
+    @property
+    def backend(self) -> str:
+        """What made the passes over the data: "numba" or "torch"."""
+        return self._worst.backend
+
+    def __getitem__(self, index: int) -> "Result":
+        if not self._batched:
+            raise TypeError("only the result of a batch can be indexed; use .low_rank and .sparse")
+        return Result([self._fits[index]], self._kind, batched=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, rank={self.rank}, n_iter={self.n_iter}, "
+            f"noise={self.noise:.3g})"
+        )
+
+    @property
+    def _worst(self) -> Fit:
+        return max(self._fits, key=lambda fit: (_BEST_FIRST.index(fit.status), len(fit.history)))
+
+    def _collect(self, build: Callable[[Fit], Tensor]) -> Tensor:
+        parts = [build(fit) for fit in self._fits]
+        return torch.stack(parts) if self._batched else parts[0]
+
+    def _factor(self, side: int) -> Any:
+        def widen(fit: Fit) -> Tensor:
+            return pad(fit.factors[side], (0, self.rank - fit.factors[side].shape[1]))
+
+        return self._kind.array(self._collect(widen))

@@ -1,0 +1,37 @@
+"""Seeded samples of indices. They repeat from run to run and leave the global generators alone."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def spread_indices(length: int, size: int, turn: int = 0) -> Tensor:
+    """`size` distinct indices, one from each of `size` equal stretches of `range(length)`."""
+    if size >= length:
+        return torch.arange(length)
+    edges = np.arange(size + 1) * length // size
+    return torch.from_numpy(np.random.default_rng([length, turn]).integers(edges[:-1], edges[1:]))
+
+
+@lru_cache(maxsize=8)
+def _scattered(m: int, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if m * n <= size:
+        return np.divmod(np.arange(m * n), n)
+    # Each pair of draws is used both ways round, so a transposed matrix gets the same entries.
+    draws = np.random.default_rng(0).random((2, size // 2))
+    flat = (draws.ravel() * m).astype(np.int64) * n + (draws[::-1].ravel() * n).astype(np.int64)
+    return np.divmod(np.sort(flat), n)
+
+
+def scattered_entries(m: int, n: int, size: int) -> tuple[Tensor, Tensor]:
+    """Rows and columns of `size` entries of an m × n matrix, or of all if it has no more."""
+    rows, cols = _scattered(m, n, size)
+    return torch.from_numpy(rows), torch.from_numpy(cols)
+
+
+def gaussian(length: int, width: int, like: Tensor, seed: int = 0) -> Tensor:
+    """Standard normal numbers with the dtype and device of `like`."""
+    values = np.random.default_rng([length, seed]).standard_normal((length, width), np.float32)
+    return torch.from_numpy(values).to(like)

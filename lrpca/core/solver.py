@@ -1,0 +1,72 @@
+"""What every method is, learned or classical: `init` and `step` over a typed state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from torch import nn
+
+from lrpca.core.observations import Observations
+from lrpca.kernels import Pair
+
+if TYPE_CHECKING:
+    from lrpca.core.result import Record, Result
+
+
+@dataclass(frozen=True)
+class State:
+    """The estimate is `factors.rows @ factors.cols.T`. Methods add fields in a subclass."""
+
+    factors: Pair
+
+
+StateT = TypeVar("StateT", bound=State)
+
+
+class Solver(nn.Module, ABC, Generic[StateT]):
+    """A method. It keeps no state of a run, so one instance serves any number of calls at once.
+
+    The driver owns stopping, history, progress and the status.
+    """
+
+    needs_rank: ClassVar[bool] = True
+    """If False, `init` may get None for the rank."""
+    takes_missing: ClassVar[bool] = False
+    takes_entry_lists: ClassVar[bool] = False
+    fused: ClassVar[bool] = False
+    """Whether its passes are `Observations.sweep`, and so run on the kernel of that backend."""
+    shrinks: ClassVar[bool] = False
+    """Whether it biases the estimate on purpose, so that it need not be a stationary robust fit."""
+
+    default_max_iter: int = 100
+    depth: int | None = None
+    """The number of steps that exist, if that is finite."""
+
+    @abstractmethod
+    def init(self, data: Observations, rank: int | None) -> StateT: ...
+
+    @abstractmethod
+    def step(self, data: Observations, state: StateT) -> StateT: ...
+
+    def may_settle(self, state: StateT, noise: float) -> bool:
+        """False while the method has more to do although its estimate stands still.
+
+        For instance, a falling threshold may not yet have come down to the outliers.
+        """
+        return True
+
+    def forward(
+        self,
+        Y: Any,
+        rank: int | None = None,
+        *,
+        mask: Any = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        progress: "Callable[[Record], None] | None" = None,
+    ) -> "Result":
+        """As `lrpca.decompose`, but gradients reach the parameters and a tensor `Y`."""
+        from lrpca.core.driver import solve  # The driver is written in terms of this class.
+
+        return solve(self, Y, rank, mask=mask, tol=tol, max_iter=max_iter, progress=progress)

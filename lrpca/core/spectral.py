@@ -1,0 +1,46 @@
+"""Truncated SVDs of matrices that are known only through their products."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import gaussian
+from lrpca.kernels import Influence, Pair
+
+Product = Callable[[Tensor], Tensor]
+
+
+def subspace_svd(
+    times: Product, transpose_times: Product, start: Tensor, rounds: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """U, σ and V of A by subspace iteration from `start` (n × k), given `A @` and `A.T @`."""
+    right = start
+    for _ in range(rounds):
+        left = torch.linalg.qr(times(right)).Q
+        right, triangle = torch.linalg.qr(transpose_times(left))
+    u, sigma, vh = torch.linalg.svd(triangle.T, full_matrices=False)
+    return left @ u, sigma, right @ vh.T
+
+
+def pull_svd(
+    data: Observations,
+    factors: Pair,
+    influence: Influence,
+    rank: int,
+    rounds: int = 3,
+    oversampling: int = 3,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The top singular triplets of the thresholded residual, in two passes a round."""
+    nothing = data.nothing
+
+    def times(right: Tensor) -> Tensor:
+        return data.sweep(factors, influence, Pair(nothing.rows, right), nothing).pull.rows
+
+    def transpose_times(left: Tensor) -> Tensor:
+        return data.sweep(factors, influence, Pair(left, nothing.cols), nothing).pull.cols
+
+    start = gaussian(data.shape[1], min(rank + oversampling, *data.shape), nothing.cols)
+    u, sigma, v = subspace_svd(times, transpose_times, start, rounds)
+    return u[:, :rank], sigma[:rank], v[:, :rank]
