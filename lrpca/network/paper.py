@@ -1,6 +1,7 @@
 """Learned Robust PCA as Cai, Liu and Yin (2021) give it, with thresholds relative to the data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,91 +15,163 @@ from lrpca.core.spectral import pull_svd
 from lrpca.kernels import Influence, Pair
 from lrpca.network.unfolded import UnfoldedNetwork
 
+_MOST_LAYERS = 1000
+_SVD_ROUNDS = 3
+# Absolute thresholds are for problems of this size and rank (the paper's appendix C.4).
+_BASE_SIZE, _BASE_RANK = 1000, 5
+# On clean data a step of 1 never settles, and under 1/2 it is slow on any data.
+_LEAST_STEP, _MOST_STEP = 0.5, 0.8
+_DRIFT_MARGIN = 4.0
+
 
 @dataclass(frozen=True)
 class PaperState(State):
     layer: int
     threshold: Tensor
     step: Tensor
+    drift: Tensor
+    """How far a unit step would have moved the row or column that was pulled hardest, as an rms."""
+    threshold_unit: float
+    """What a learned threshold of 1 is, in the data's unit."""
 
 
 def _log_parameter(value: float) -> nn.Parameter:
+    if not 0 < value < math.inf:
+        raise ValueError(f"thresholds, steps and their factors must be positive, got {value}")
     return nn.Parameter(torch.tensor(math.log(value)))
 
 
-def scaled_gradient_step(
-    data: Observations, factors: Pair, threshold: Tensor, step: Tensor
-) -> Pair:
-    """With E = clamp(Y − L Rᵀ, ±ζ): L + η E R (RᵀR)⁻¹ and R + η Eᵀ L (LᵀL)⁻¹."""
-    left, right = factors
-    pull = data.sweep(factors, Influence(data.filled(threshold)), factors, data.nothing).pull
-    step = step / data.share
-    return Pair(
-        left + step * algebra.precondition(pull.rows, right),
-        right + step * algebra.precondition(pull.cols, left),
-    )
+def _value(log_parameter: Tensor, data: Observations) -> Tensor:
+    return log_parameter.to(data.device, data.dtype).exp()
+
+
+def _descend(data: Observations, state: PaperState, threshold: Tensor, step: Tensor) -> PaperState:
+    """With E = clamp(Y − L Rᵀ, ±ζ): L + η E R (RᵀR)⁻¹ and R + η Eᵀ L (LᵀL)⁻¹.
+
+    E is the paper's Y − L Rᵀ − S for a soft-thresholded S. Each line of E is divided by the share
+    of its entries that are observed.
+    """
+    factors = state.factors
+    pulls = data.sweep(factors, Influence(data.filled(threshold)), factors, data.nothing).pull
+    moved, drifts = [], []
+    for own, other, pull, count in zip(factors, factors.swap(), pulls, data.counts, strict=True):
+        if not data.complete:
+            pull = pull * (len(other) / count.clamp_min(1))[:, None]
+        direction = algebra.precondition(pull, other)
+        moved.append(own + step * direction)
+        drifts.append((direction.detach() * pull.detach()).sum(1).max() / len(other))
+    drift = torch.maximum(*drifts).clamp_min(0).sqrt()
+    return PaperState(Pair(*moved), state.layer + 1, threshold, step, drift, state.threshold_unit)
 
 
 class InitialLayer(nn.Module):
-    """The truncated SVD of clamp(Y, ±ζ)."""
+    """L = U √Σ and R = V √Σ from the truncated SVD of clamp(Y, ±ζ)."""
 
     def __init__(self, threshold: float) -> None:
         super().__init__()
         self.log_threshold = _log_parameter(threshold)
 
-    def forward(self, data: Observations, rank: int) -> PaperState:
-        threshold = self.log_threshold.exp().to(data.device)
-        u, sigma, v = pull_svd(data, data.nothing, Influence(data.filled(threshold)), rank)
-        return PaperState(algebra.balanced(u, sigma / data.share, v), 0, threshold, threshold**0)
+    def forward(self, data: Observations, rank: int, threshold_unit: float) -> PaperState:
+        threshold = _value(self.log_threshold, data) * threshold_unit
+        influence = Influence(data.filled(threshold))
+        u, sigma, v = pull_svd(data, data.nothing, influence, rank, _SVD_ROUNDS)
+        factors = algebra.balanced(u, sigma / data.share, v)
+        step, drift = threshold.new_full((), _MOST_STEP), threshold.new_zeros(())
+        return PaperState(factors, 0, threshold, step, drift, threshold_unit)
 
 
 class Layer(nn.Module):
+    """A scaled gradient step with a threshold ζ and a step size η of its own."""
+
     def __init__(self, threshold: float, step: float) -> None:
         super().__init__()
         self.log_threshold, self.log_step = _log_parameter(threshold), _log_parameter(step)
 
     def forward(self, data: Observations, state: PaperState) -> PaperState:
-        threshold, step = (p.exp().to(data.device) for p in (self.log_threshold, self.log_step))
-        factors = scaled_gradient_step(data, state.factors, threshold, step)
-        return PaperState(factors, state.layer + 1, threshold, step)
+        threshold = _value(self.log_threshold, data) * state.threshold_unit
+        return _descend(data, state, threshold, _value(self.log_step, data))
 
 
 class Tail(nn.Module):
-    """A layer whose step is β times the last one, and whose threshold φ times."""
+    """The recurrent layer: η ← β η and ζ ← φ ζ.
 
-    def __init__(self, beta: float, phi: float) -> None:
+    A layer moves a line by at most η ζ, so under that rule alone a row or column that falls behind
+    is frozen for good. If `guarded`, ζ stays above a multiple of the drift, which holds or raises
+    it until every line has caught up, and η stays where it neither dies out nor overshoots.
+    """
+
+    def __init__(self, beta: float, phi: float, guarded: bool) -> None:
         super().__init__()
         self.log_beta, self.log_phi = _log_parameter(beta), _log_parameter(phi)
+        self.guarded = guarded
 
     def forward(self, data: Observations, state: PaperState) -> PaperState:
-        threshold = state.threshold * self.log_phi.exp().to(data.device)
-        step = state.step * self.log_beta.exp().to(data.device)
-        factors = scaled_gradient_step(data, state.factors, threshold, step)
-        return PaperState(factors, state.layer + 1, threshold, step)
+        threshold = state.threshold * _value(self.log_phi, data)
+        step = state.step * _value(self.log_beta, data)
+        if self.guarded:
+            threshold = torch.maximum(threshold, _DRIFT_MARGIN * state.drift)
+            step = step.clamp(_LEAST_STEP, _MOST_STEP)
+        return _descend(data, state, threshold, step)
 
 
 class PaperNetwork(UnfoldedNetwork[PaperState]):
-    architecture = "lrpca-paper"
+    """The paper's feedforward-recurrent network, untrained; `load_pretrained` gives trained ones.
 
-    def __init__(self, layers: int = 10, recurrent: bool = True) -> None:
+    Args:
+        layers: The number of feedforward layers. With 0 the network is recurrent only.
+        recurrent: Whether a tail follows them. Without one the network is feedforward only.
+        guarded: Whether the tail waits for lines that lag; see `Tail`. False is the paper's rule.
+        absolute: Whether thresholds are in the input's units and meant for 1000 × 1000 at rank 5,
+            like the authors' weights. Otherwise they are multiples of a typical entry.
+    """
+
+    architecture = "lrpca-paper"
+    default_max_iter = 300
+
+    def __init__(
+        self, layers: int = 10, recurrent: bool = True, guarded: bool = True, absolute: bool = False
+    ) -> None:
         super().__init__()
+        if not (isinstance(layers, int) and 0 <= layers <= _MOST_LAYERS):
+            raise ValueError(f"layers is a whole number from 0 to {_MOST_LAYERS}, got {layers!r}")
+        self.guarded, self.absolute = guarded, absolute
         self.initial = InitialLayer(8.0)
-        self.layers = nn.ModuleList(Layer(0.5 * 0.7**k, 0.8) for k in range(layers))
-        self.tail = Tail(1.0, 0.7) if recurrent else None
+        self.layers = nn.ModuleList(Layer(0.5 * 0.7**k, _MOST_STEP) for k in range(layers))
+        self.tail = Tail(1.0, 0.7, guarded) if recurrent else None
         self.depth = None if recurrent else layers
 
-    def config(self) -> dict[str, Any]:
-        return {"layers": len(self.layers), "recurrent": self.tail is not None}
+    @classmethod
+    def with_absolute_thresholds(
+        cls, thresholds: Sequence[float], steps: Sequence[float]
+    ) -> "PaperNetwork":
+        """A feedforward network from ζ₀ to ζₖ and η₁ to ηₖ, as the authors publish them."""
+        network = cls(len(steps), recurrent=False, absolute=True)
+        first, *rest = thresholds
+        network.initial = InitialLayer(first)
+        network.layers = nn.ModuleList(Layer(*pair) for pair in zip(rest, steps, strict=True))
+        return network
 
-    def schedule(self) -> dict[str, list[float]]:
-        values = {name: p.exp().item() for name, p in self.named_parameters()}
+    def config(self) -> dict[str, Any]:
         return {
-            kind: [value for name, value in values.items() if name.endswith(kind)]
-            for kind in ("threshold", "step", "beta", "phi")
+            "layers": len(self.layers),
+            "recurrent": self.tail is not None,
+            "guarded": self.guarded,
+            "absolute": self.absolute,
         }
 
+    def schedule(self) -> dict[str, list[float]]:
+        values: dict[str, list[float]] = {}
+        for name, parameter in self.named_parameters():
+            values.setdefault(name.rpartition("log_")[2], []).append(parameter.exp().item())
+        return values
+
     def init(self, data: Observations, rank: int | None) -> PaperState:
-        return self.initial(data, rank)
+        assert rank is not None, "the driver checks `needs_rank`"
+        threshold_unit = 1.0
+        if self.absolute:
+            size = math.sqrt(data.shape[0] * data.shape[1])
+            threshold_unit = (_BASE_SIZE / size) * (rank / _BASE_RANK) / data.unit
+        return self.initial(data, rank, threshold_unit)
 
     def step(self, data: Observations, state: PaperState) -> PaperState:
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
@@ -106,4 +179,7 @@ class PaperNetwork(UnfoldedNetwork[PaperState]):
         return layer(data, state)
 
     def may_settle(self, state: PaperState, noise: float) -> bool:
-        return state.threshold.item() <= 3 * noise
+        """Not while the threshold is yet to come down to the noise, or a line is catching up."""
+        threshold = state.threshold.item()
+        lagging = _DRIFT_MARGIN * state.drift.item() > threshold
+        return threshold <= 3 * noise and not lagging
