@@ -1,0 +1,51 @@
+"""What training learns from: problems with known answers, and sources of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrpca.kernels import Pair
+
+_HELD_OUT_PROBLEMS = 8
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A matrix `Y` whose low-rank part is `truth.rows @ truth.cols.T`."""
+
+    Y: Tensor
+    truth: Pair
+    rank: int | None
+    """What the network is told."""
+    mask: Tensor | None = None
+    """True where observed. Every row and column needs an observed entry."""
+
+    def squared_error(self, factors: Pair) -> Tensor:
+        """‖X − X*‖² / ‖X*‖² for factors of any width, differentiable and with no m × n tensor."""
+        true_left, true_right = (f.to(factors.rows.device, torch.float64) for f in self.truth)
+        left = torch.cat([factors.rows.double(), -true_left], 1)
+        right = torch.cat([factors.cols.double(), true_right], 1)
+        # Gram matrices would cancel to nothing at an error of 1e-8. The rows of X − X* lie in the
+        # span of this basis, and so does the gradient: the basis needs none of its own.
+        basis = torch.linalg.qr(right.detach()).Q
+        energy = ((true_left.T @ true_left) * (true_right.T @ true_right)).sum()
+        return (left @ (right.T @ basis)).square().sum() / energy
+
+
+class ProblemSource(ABC):
+    """A member of the config group `data`."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Slow work that is kept on disk. One process does it, before any problem is drawn."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Problem:
+        """A problem to train on. It may depend on `rng` alone, or runs would not resume exactly."""
+
+    def held_out(self, rng: np.random.Generator) -> Iterator[Problem]:
+        """Problems that training has not seen, for the report at its end."""
+        return (self.draw(rng) for _ in range(_HELD_OUT_PROBLEMS))
