@@ -12,13 +12,13 @@ from torch import Tensor
 
 from lrpca.core import audit
 from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
 from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.inputs import read_input
 from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
 from lrpca.core.result import Fit, Record, Result, Status
 from lrpca.core.solver import Solver
+from lrpca.core.suitability import check_fit, is_integer
 from lrpca.kernels import Influence, Pair
 
 DEFAULT_TOL = 1e-5
@@ -43,36 +43,17 @@ def solve(
     """Run `solver` on the caller's matrix, or on each matrix of a batch."""
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
         raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
-    if max_iter is not None and not (_is_integer(max_iter) and max_iter >= 0):
+    if max_iter is not None and not (is_integer(max_iter) and max_iter >= 0):
         raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
     source = read_input(data, mask, device)
     for matrix in source.matrices:
-        _check_fit(solver, matrix, rank)
+        check_fit(solver, matrix, rank)
     steps = solver.default_max_iter if max_iter is None else max_iter
     steps = steps if solver.depth is None else min(steps, solver.depth)
     tol = DEFAULT_TOL if tol is None else tol
     with torch.set_grad_enabled(torch.is_grad_enabled() and source.kind.device is not None):
         fits = [_fit(solver, matrix, rank, tol, steps, progress) for matrix in source.matrices]
     return Result(fits, source.kind, source.batched)
-
-
-def _is_integer(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def _check_fit(solver: Solver[Any], data: Observations, rank: int | None) -> None:
-    name = type(solver).__name__
-    if rank is None and solver.needs_rank:
-        raise ValueError(f"{name} needs a rank; pass one, or use method='lrpca', which finds it")
-    if rank is not None and not (_is_integer(rank) and 1 <= rank <= min(data.shape)):
-        m, n = data.shape
-        raise ValueError(
-            f"the rank of a {m} × {n} matrix is a whole number from 1 to {min(m, n)}, got {rank!r}"
-        )
-    if not isinstance(data, DenseObservations) and not solver.takes_entry_lists:
-        raise ValueError(f"{name} cannot take a list of entries; use method='lrpca'")
-    if not data.complete and not solver.takes_missing:
-        raise ValueError(f"{name} cannot take missing entries; use method='lrpca'")
 
 
 def _fit(
