@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import reference
+from lrpca.kernels import autograd, reference
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 
 __all__ = ["Influence", "Matrix", "Pair", "Sums", "backend_for", "sort_rows", "sweep"]
@@ -17,7 +17,7 @@ _FUSED_DTYPES = {
 
 
 def backend_for(matrix: Matrix) -> str:
-    """The backend that sweeps `matrix` when no gradient is needed: "numba" or "torch"."""
+    """The backend that sweeps `matrix`: "numba" or "torch"."""
     if matrix.values.device.type != "cpu":
         return "torch"
     fused = (matrix.values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
@@ -36,8 +36,12 @@ def sweep(
         influence = influence._replace(threshold=influence.threshold.swap())
         sums = sweep(matrix.transpose(), factors.swap(), influence, probes.swap(), features.swap())
         return Sums(sums.pull.swap(), sums.weight.swap())
-    inputs = (matrix.values, *factors, *influence.threshold, influence.softness, *probes, *features)
-    if backend_for(matrix) == "torch" or any(_needs_grad(x) for x in inputs):
+    pairs = (matrix.gain, factors, influence.threshold, probes, features)
+    inputs = (matrix.values, influence.softness, *(side for pair in pairs for side in pair))
+    if any(_needs_grad(x) for x in inputs):
+        # Its forward pass comes back here with gradients off.
+        return autograd.sweep(sweep, matrix, factors, influence, probes, features)
+    if backend_for(matrix) == "torch":
         return reference.sweep(matrix, factors, influence, probes, features)
     from lrpca.kernels import numba_cpu  # Other devices need not wait for Numba to load.
 
