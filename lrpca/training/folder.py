@@ -1,0 +1,72 @@
+"""The folder of a run: its settings, its latest state and its results."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+# These keys do not change what is learned, so a run may resume under other values.
+_INCIDENTAL = ("output", "save_every")
+
+
+class RunFolder:
+    """By default its name holds a digest of the settings, so a command always finds its own run."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.settings = {key: value for key, value in config.items() if key not in _INCIDENTAL}
+        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
+        self.path = Path(str(config["output"] or f"runs/{config['name']}-{digest[:8]}"))
+        self.state = self.path / "last.ckpt"
+        self.export = self.path / "model.safetensors"
+        self.summary = self.path / "summary.json"
+        self._settings_file = self.path / "settings.json"
+
+    def check(self) -> None:
+        """Refuse a folder that holds anything but this very run."""
+        if self._settings_file.is_file():
+            there = dict(_flattened(json.loads(self._settings_file.read_text())))
+            here = dict(_flattened(self.settings))
+            changed = sorted(key for key in there | here if there.get(key) != here.get(key))
+            if changed:
+                raise ValueError(
+                    f"{self.path} holds a run with other values of {', '.join(changed)}; "
+                    "choose another output"
+                )
+        elif self.path.exists() and not (self.path.is_dir() and not any(self.path.glob("[!.]*"))):
+            raise ValueError(f"{self.path} exists and is not a training run; choose another output")
+
+    def create(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_json(self._settings_file, self.settings)
+
+    def shareable_settings(self) -> dict[str, Any]:
+        """The settings with each path cut to its last part, for files that get passed around."""
+        return dict(_without_folders(self.settings))
+
+
+def partial_name(path: Path) -> Path:
+    """Where `path` is written before it is moved into place."""
+    return path.with_name(f".{path.name}.partial")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    partial_name(path).write_text(json.dumps(content, indent=2) + "\n")
+    partial_name(path).replace(path)
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_folders(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_folders(item) for item in value]
+    return PurePath(value).name if isinstance(value, str) and os.sep in value else value

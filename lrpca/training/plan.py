@@ -1,0 +1,135 @@
+"""What is trained when, and against which loss."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrpca.core.dense import DenseObservations
+from lrpca.core.solver import State
+from lrpca.kernels import Pair
+from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.training.problem import Problem
+
+
+def require_count(name: str, value: object, least: int = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}")
+
+
+def require_choice(name: str, value: object, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The config group `fit`; configs/fit/layerwise.yaml explains each key."""
+
+    stage_steps: int
+    joint_steps: int
+    window: int | None
+    inherit: bool
+    batch: int
+    learning_rate: float
+
+    def __post_init__(self) -> None:
+        require_count("fit.stage_steps", self.stage_steps)
+        require_count("fit.joint_steps", self.joint_steps)
+        require_count("fit.batch", self.batch, 1)
+        if self.window is not None:
+            require_count("fit.window", self.window, 1)
+        if not (isinstance(self.learning_rate, int | float) and self.learning_rate > 0):
+            raise ValueError(f"fit.learning_rate must be above 0, got {self.learning_rate!r}")
+
+
+@dataclass(frozen=True)
+class TailFit:
+    """The config group `tail`: by gradient for `steps` steps, then by search if there is a `grid`."""
+
+    layers: int
+    steps: int = 0
+    grid: dict[str, list[float]] | None = None
+    problems: int = 20
+
+    def __post_init__(self) -> None:
+        require_count("tail.layers", self.layers, 1)
+        require_count("tail.steps", self.steps)
+        require_count("tail.problems", self.problems, 1)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The config section `loss`; configs/train.yaml explains each key."""
+
+    kind: Literal["squared", "log"]
+    over: Literal["last", "all"]
+    floor: float
+
+    def __post_init__(self) -> None:
+        require_choice("loss.kind", self.kind, "squared", "log")
+        require_choice("loss.over", self.over, "last", "all")
+        if not (isinstance(self.floor, int | float) and self.floor > 0):
+            raise ValueError(f"loss.floor must be above 0, got {self.floor!r}")
+
+    def __call__(self, squared_errors: list[Tensor]) -> Tensor:
+        errors = torch.stack(squared_errors if self.over == "all" else squared_errors[-1:])
+        return ((errors + self.floor**2).log10() / 2 if self.kind == "log" else errors).mean()
+
+
+class Stage(NamedTuple):
+    """Layers `first` to `last` learn for `steps` steps. Layer 0 is the initial one."""
+
+    first: int
+    last: int
+    steps: int
+    adds_layer: bool = False
+
+    def rate_at(self, step: int) -> float:
+        """The share of the learning rate: a cosine from 1 towards 0."""
+        return (1 + math.cos(math.pi * step / self.steps)) / 2
+
+
+def plan_stages(network: UnfoldedNetwork[Any], fit: Fit, tail: TailFit) -> list[Stage]:
+    """One stage for each layer, one for the tail, and one for all together, as far as asked for."""
+    deepest = len(network.layers)
+    stages = [
+        Stage(max(0, last + 1 - (fit.window or last + 1)), last, fit.stage_steps, adds_layer=True)
+        for last in range(deepest + 1)
+    ]
+    if network.tail is not None and tail.steps:
+        stages.append(Stage(deepest + 1, deepest + tail.layers, tail.steps))
+        deepest += tail.layers
+    stages.append(Stage(0, deepest, fit.joint_steps))
+    return [stage for stage in stages if stage.steps]
+
+
+class Unrolling:
+    """A network on a problem, layer by layer and with no stopping rule."""
+
+    def __init__(self, network: UnfoldedNetwork[Any], problem: Problem) -> None:
+        self.network, self.problem = network, problem
+        device = next(network.parameters()).device
+        mask = None if problem.mask is None else problem.mask.to(device)
+        self.data = DenseObservations(problem.Y.to(device), mask)
+
+    def advance(self, state: State | None, layers: int) -> Iterator[State]:
+        """The states after each of the next `layers` layers. None stands before the initial one."""
+        for _ in range(layers):
+            if state is None:
+                state = self.network.init(self.data, self.problem.rank)
+            else:
+                state = self.network.step(self.data, state)
+            yield state
+
+    @torch.no_grad()
+    def skip(self, layers: int) -> State | None:
+        """The state after the first `layers` layers, which then do not learn."""
+        return [None, *self.advance(None, layers)][-1]
+
+    def squared_error(self, state: State) -> Tensor:
+        left, right = state.factors
+        return self.problem.squared_error(Pair(left.double() * self.data.unit, right))

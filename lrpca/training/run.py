@@ -1,0 +1,157 @@
+"""A training run from its config to its exported checkpoint."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.rank_zero import rank_zero_only
+
+from lrpca.network.checkpoint import load_pretrained, save_checkpoint
+from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.training.folder import RunFolder, partial_name, write_json
+from lrpca.training.module import StagedTraining, Stream
+from lrpca.training.plan import Fit, Loss, TailFit, Unrolling, plan_stages, require_count
+from lrpca.training.search import TailSearch
+
+_LARGEST_GRADIENT = 1.0
+
+
+def train(config: Mapping[str, Any]) -> Path:
+    """Start or resume the run that `config` describes, and return the exported checkpoint."""
+    folder = RunFolder(config)
+    folder.check()
+    if folder.export.exists():
+        _say(f"This run has finished already: {folder.export}")
+        return folder.export
+
+    require_count("seed", config["seed"])
+    require_count("save_every", config["save_every"], 1)
+    torch.manual_seed(config["seed"])
+    fit, tail, loss = Fit(**config["fit"]), TailFit(**config["tail"]), Loss(**config["loss"])
+    if config["init"] is None:
+        network = instantiate(config["model"], _convert_="all")
+    else:
+        network, fit = load_pretrained(str(config["init"])).train(), replace(fit, inherit=False)
+    search = (
+        TailSearch(network, tail.grid, tail.layers)
+        if network.tail is not None and tail.grid
+        else None
+    )
+    stages = plan_stages(network, fit, tail)
+    if not stages:
+        raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
+    source = instantiate(config["data"], _convert_="all")
+    record = folder.shareable_settings()
+    module = StagedTraining(network, source, stages, fit, loss, config["seed"], record)
+
+    trainer = _trainer(config["trainer"], folder, module.total_steps)
+    resume_from = folder.state if folder.state.exists() else None
+    if resume_from:
+        load_pretrained(resume_from)  # Its errors are clearer than Lightning's.
+    if trainer.is_global_zero:
+        folder.create()
+    _say(f"{'Resuming' if resume_from else 'Training'} in {folder.path}")
+    # The module draws its own problems, so an epoch is only the count of steps between saves.
+    trainer.fit(module, range(config["save_every"]), ckpt_path=resume_from, weights_only=True)
+
+    network.to(trainer.strategy.root_device)
+    if search is not None:
+        _search_tail(trainer, module, search, tail.problems)
+        _save_state(trainer, folder.state)
+    if trainer.is_global_zero:
+        _report(module, folder, _depth(network, tail))
+        save_checkpoint(network, folder.export, record)
+    _say(f"Exported {folder.export}")
+    return folder.export
+
+
+class _Progress(Callback):
+    """Saves the state of the run, and logs the schedule so far."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, StagedTraining)
+        module.log_schedule()
+        _save_state(trainer, self.path)
+        if trainer.callback_metrics:
+            layer, error = (float(trainer.callback_metrics[key]) for key in ("layer", "error"))
+            _say(f"step {trainer.global_step}/{trainer.max_steps}: layer {layer:.0f}, {error=:.1e}")
+
+
+def _trainer(options: Mapping[str, Any], folder: RunFolder, steps: int) -> Trainer:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    # Lightning's advice on data loaders and checkpoints is for the ones that it manages.
+    warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|LeafSpec).*")
+    warnings.filterwarnings("ignore", ".*smaller than the logging interval.*")
+    alone = options["devices"] == 1 and options["num_nodes"] == 1
+    defaults: dict[str, Any] = {
+        # Layers that a stage does not reach get no gradient.
+        "strategy": "auto" if alone else "ddp_find_unused_parameters_true",
+        "gradient_clip_val": _LARGEST_GRADIENT,
+        "log_every_n_steps": 1,
+    }
+    return Trainer(
+        **(defaults | dict(options)),
+        max_steps=steps,
+        max_epochs=-1,
+        logger=TensorBoardLogger(folder.path, name="", version="", default_hp_metric=False),
+        callbacks=[_Progress(folder.state)],
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+        use_distributed_sampler=False,
+    )
+
+
+def _save_state(trainer: Trainer, path: Path) -> None:
+    """Through a file beside `path`, so that a kill leaves the old state or the new one."""
+    trainer.save_checkpoint(partial_name(path), weights_only=False)
+    if trainer.is_global_zero:
+        partial_name(path).replace(path)
+
+
+def _search_tail(trainer: Trainer, module: StagedTraining, search: TailSearch, count: int) -> None:
+    _say(f"Searching {len(search.points)} settings of the tail")
+    own = range(trainer.global_rank, count, trainer.world_size)
+    problems = (module.source.draw(Stream.SEARCH.rng(module.seed, index)) for index in own)
+    losses = search.losses(problems, module.loss).to(trainer.strategy.root_device)
+    search.choose(int(trainer.strategy.reduce(losses, reduce_op="sum").argmin()))
+
+
+def _depth(network: UnfoldedNetwork[Any], tail: TailFit) -> int:
+    return len(network.layers) + (0 if network.tail is None else tail.layers)
+
+
+@torch.no_grad()
+def _report(module: StagedTraining, folder: RunFolder, depth: int) -> None:
+    """Log and save the schedule, and the median error on held-out problems after each layer."""
+    rows = []
+    for problem in module.source.held_out(Stream.HELD_OUT.rng(module.seed)):
+        unrolling = Unrolling(module.network, problem)
+        states = unrolling.advance(None, depth + 1)
+        rows.append([unrolling.squared_error(state).sqrt().item() for state in states])
+    errors = torch.tensor(rows).median(0).values.tolist() if rows else []
+    module.log_schedule()
+    for logger in module.trainer.loggers:
+        for layer, error in enumerate(errors):
+            logger.log_metrics({"held_out_error_by_layer": error}, layer)
+        logger.finalize("success")
+    summary = {"held_out_problems": len(rows), "held_out_error": errors}
+    write_json(folder.summary, summary | {"schedule": module.network.schedule()})
+    if errors:
+        _say("Held-out error by layer: " + " ".join(f"{error:.1e}" for error in errors))
+
+
+@rank_zero_only
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
