@@ -8,16 +8,27 @@ if TYPE_CHECKING:
     from lrpca.core.errors import ConvergenceWarning
     from lrpca.core.result import Result
     from lrpca.network.checkpoint import load_pretrained
+    from lrpca.video.model import BackgroundModel
+    from lrpca.video.separation import separate
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "Result", "decompose", "load_pretrained"]
+__all__ = [
+    "BackgroundModel",
+    "ConvergenceWarning",
+    "Result",
+    "decompose",
+    "load_pretrained",
+    "separate",
+]
 
 # Names load on first use, so that `lrpca --help` does not wait for torch.
 _HOMES = {
+    "BackgroundModel": "lrpca.video.model",
     "ConvergenceWarning": "lrpca.core.errors",
     "Result": "lrpca.core.result",
     "decompose": "lrpca.api",
     "load_pretrained": "lrpca.network.checkpoint",
+    "separate": "lrpca.video.separation",
 }
 
 

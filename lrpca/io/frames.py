@@ -88,7 +88,7 @@ class _Stack(Source):
     """Frames in memory or in a memory map."""
 
     def __init__(self, frames: np.ndarray | Sequence[np.ndarray]) -> None:
-        super().__init__("the input")
+        super().__init__(None)
         self._frames, self.length = frames, len(frames)
 
     def read(self, wanted: Container[int], end: int | None) -> Iterator[Frame]:

@@ -58,7 +58,7 @@ class Folder(ImageSource):
     """The images in a folder, in natural order. Other files are passed over."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(str(path))
+        super().__init__(path)
         self.files, headers = [], []
         for file in self._sequence(path):
             try:
@@ -106,7 +106,7 @@ class TiffStack(ImageSource):
     """The pages of a TIFF file, without its thumbnails."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(str(path))
+        super().__init__(path)
         self._path = path
         self._pages: list[int] = []
         headers = []

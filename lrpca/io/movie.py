@@ -20,7 +20,7 @@ class Movie(Source):
     """The main video stream of a file, turned upright, with times that start at zero."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(str(path))
+        super().__init__(path)
         self._path = path.resolve()  # Absolute, so that a colon in the name is not a protocol.
         with self._open() as container:
             stream = self._main_stream(container)

@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator
 from fractions import Fraction
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,9 @@ class Source(ABC):
     rate: float = DEFAULT_RATE
     pixel_aspect = Fraction(1)
 
-    def __init__(self, label: str) -> None:
-        self.label = label
-        self._warned: set[str] = set()
+    def __init__(self, path: Path | None) -> None:
+        self.path, self.label = path, "the input" if path is None else str(path)
+        self.warnings: list[str] = []
 
     @abstractmethod
     def read(self, wanted: Container[int], end: int | None) -> Iterator[Frame]:
@@ -40,8 +41,8 @@ class Source(ABC):
 
     def warn(self, message: str) -> None:
         """Warn once, however many times the source is read."""
-        if message not in self._warned:
-            self._warned.add(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
             warnings.warn(f"{self.label}: {message}", stacklevel=2)
 
     def check_size(self, width: int, height: int) -> None:

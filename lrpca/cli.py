@@ -1,0 +1,197 @@
+"""The `lrpca` command. Heavy modules are imported late, so that `--help` answers at once."""
+
+import argparse
+import errno
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from operator import length_hint
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NoReturn
+
+from lrpca import __version__
+from lrpca.video import OUTPUTS
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_VIDEO_OPTIONS = ("sensitivity", "scale", "start", "end", "outputs")
+_NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+Summary = dict[str, Any]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        with _termination_as_interrupt(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", UserWarning)
+            summary = _run(args)
+    except KeyboardInterrupt:
+        return _fail("interrupted; nothing was written", _INTERRUPTED)
+    except MemoryError:
+        return _fail("out of memory; for a video, try --scale 0.5", _FAILED)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            return _fail(f"no space to write {args.out}; free some or use another disk", _FAILED)
+        cause = f"{error.filename}: {error.strerror}; check the path" if error.filename else error
+        return _fail(cause, _BAD_INPUT)
+    except (ValueError, TypeError) as error:
+        return _fail(error, _BAD_INPUT)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say(f"warning: {message}")
+    if not args.quiet:
+        seconds = summary["timings"]["total"]
+        _say(f"{summary['status']}, rank {summary['rank']}, {seconds:.1f} s; results in {args.out}")
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        sys.exit(_fail(f"{message}; see --help", _BAD_INPUT))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lrpca",
+        description="Split footage from a fixed camera into background and moving objects, or a "
+        "matrix into a low-rank part and sparse outliers.",
+        allow_abbrev=False,
+    )
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "input",
+        nargs="?",
+        type=Path,
+        metavar="INPUT",
+        help="a video, a folder of frames, a TIFF stack, or a .npy matrix or stack of frames",
+    )
+    source.add_argument("--demo", action="store_true", help="use a generated street scene")
+    add = parser.add_argument
+    add("-o", "--out", type=Path, required=True, help="the folder for the results")
+    add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--version", action="version", version=f"lrpca {__version__}")
+
+    fit = parser.add_argument_group("the low-rank fit")
+    fit.add_argument("--rank", type=int, metavar="R", help="default: found from the data")
+    model = fit.add_mutually_exclusive_group()
+    model.add_argument("--method", metavar="M", help="lrpca (default), lrpca-paper, altproj, ...")
+    model.add_argument("--checkpoint", metavar="C", help="a trained network: a name or a file")
+    fit.add_argument("--device", metavar="D", help="default: cuda if present, else cpu")
+
+    add = parser.add_argument_group("video").add_argument
+    add("--sensitivity", type=float, metavar="S", help="above 1 finds fainter objects (default 1)")
+    add("--scale", type=float, metavar="F", help="resize the frames; 0.5 halves each side")
+    add("--start", type=int, metavar="FRAME", help="the first frame to use, counted from 0")
+    add("--end", type=int, metavar="FRAME", help="the frame to stop before")
+    add(
+        "--outputs",
+        type=lambda names: [name.strip() for name in names.split(",")],
+        metavar="LIST",
+        help=f"what to write, separated by commas: {', '.join(OUTPUTS)} (default: all, but the "
+        "last only for still images)",
+    )
+    return parser
+
+
+def _run(args: argparse.Namespace) -> Summary:
+    from lrpca.io.arrays import FORMATS
+
+    if args.demo:
+        from lrpca.video.demo import Street
+
+        return _split_video(Street(), args)
+    if not args.input.exists():
+        raise FileNotFoundError(f"{args.input} does not exist; check the path")
+    suffix = args.input.suffix.lower()
+    if suffix not in FORMATS or args.input.is_dir():
+        return _split_video(args.input, args)
+    array = FORMATS[suffix].read(args.input)
+    return _split_video(array, args) if array.ndim > 2 else _split_matrix(array, suffix, args)
+
+
+def _split_video(footage: Any, args: argparse.Namespace) -> Summary:
+    from lrpca.video.separation import separate
+
+    options = _video_options(args)
+    outputs = options.pop("outputs", None)
+    separation = separate(footage, **_fit_options(args), **options)
+    with _progress_bar(args, "frame", length_hint(separation)) as bar:
+        return separation.save(
+            args.out, outputs, overwrite=args.overwrite, progress=lambda _: bar.update()
+        )
+
+
+def _split_matrix(matrix: Any, suffix: str, args: argparse.Namespace) -> Summary:
+    from lrpca.api import decompose
+    from lrpca.io.arrays import FORMATS
+    from lrpca.io.results import result_folder
+
+    for name in _video_options(args):
+        raise ValueError(f"--{name} is for video, and {args.input} is a matrix; leave it out")
+    options, started = _fit_options(args), perf_counter()
+    names = {part: part + suffix for part in ("low_rank", "sparse")}
+    folder = result_folder(args.out, list(names.values()), args.overwrite, args.input)
+    with folder as (stage, summary):
+        with _progress_bar(args, "layer", None) as bar:
+            result = decompose(matrix, **options, progress=lambda _: bar.update())
+        fitted = perf_counter()
+        for part, name in names.items():
+            FORMATS[suffix].write(stage / name, getattr(result, part))
+        for fact in ("status", "rank", "n_iter", "backend", "noise"):
+            summary[fact] = getattr(result, fact)
+        summary["shape"] = list(matrix.shape)
+        summary["timings"] = {"fit": fitted - started, "total": perf_counter() - started}
+    return summary
+
+
+def _video_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _VIDEO_OPTIONS if (value := getattr(args, name)) is not None}
+
+
+def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    import torch
+
+    from lrpca.network.checkpoint import load_pretrained
+
+    device = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    options = {"rank": args.rank, "device": device}
+    if args.checkpoint is not None:
+        options["method"] = load_pretrained(args.checkpoint)
+    elif args.method is not None:
+        options["method"] = args.method
+    return options
+
+
+def _progress_bar(args: argparse.Namespace, unit: str, total: int | None) -> Any:
+    from tqdm import tqdm
+
+    if sys.stderr.isatty():
+        return tqdm(total=total, unit=unit, disable=args.quiet, leave=False)
+    # In a log: seldom, and not before the input has proved sound.
+    return tqdm(total=total, unit=unit, disable=args.quiet, delay=1, mininterval=2)
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """So that `kill` cleans up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _say(message: str) -> None:
+    print("lrpca:", *message.splitlines(), file=sys.stderr)
+
+
+def _fail(cause: object, code: int) -> int:
+    _say(f"error: {cause}")
+    return code

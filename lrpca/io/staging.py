@@ -1,0 +1,43 @@
+"""Outputs appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+@contextmanager
+def staged(
+    folder: Path, names: Sequence[str], overwrite: bool, stale: Sequence[str] = ()
+) -> Iterator[Path]:
+    """A hidden folder to write `names` in. They move into `folder`, in order, if all goes well.
+
+    The last name marks a finished set. `stale` names belong to an earlier set, and go with it.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder for the output")
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    if taken and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {', '.join(taken)}; choose another folder, or pass "
+            "--overwrite (overwrite=True in Python)"
+        )
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+    try:
+        yield stage
+        replaced = Path(tempfile.mkdtemp(dir=stage))
+        for name in dict.fromkeys([*reversed(taken), *stale]):
+            with suppress(FileNotFoundError):
+                (folder / name).rename(replaced / name)
+        for name in names:
+            (stage / name).rename(folder / name)
+        created = []
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()

@@ -1,0 +1,89 @@
+"""From frames as they come to the working images that masks are found on, and back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+# Larger frames are halved, which also averages their noise; past Full HD they shrink further.
+_MOST_AT_FULL_SIZE = 200_000
+_MOST_AT_ALL = 960 * 600
+_MOST_LEVELS = 16384
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A working image is h × w × 3, and counts in the frames' own steps of brightness."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    black: float
+    step: float
+    white: float
+    """The brightest value to expect, in steps above black."""
+
+    @classmethod
+    def of(cls, frames: Sequence[np.ndarray]) -> "Canvas":
+        first = frames[0]
+        if first.dtype == np.uint8:
+            return cls(first.shape, "uint8", 0.0, 1.0, 255.0)
+        stride = first.size // 20_000 | 1
+        values = np.unique([frame.reshape(-1)[::stride] for frame in frames]).astype(np.float64)
+        low, high = values[0], values[-1]
+        # A thermal or X-ray image may use a narrow band far from zero.
+        black = 0.0 if 0 <= low <= high / 2 else low - (high - low) / 4
+        gaps = np.diff(values)
+        step = max(gaps.min() if len(gaps) else 1.0, (high - black) / _MOST_LEVELS)
+        white = max((high - black) / step, 255.0)
+        return cls(first.shape, first.dtype.name, float(black), float(step), float(white))
+
+    @property
+    def frame_size(self) -> tuple[int, int]:
+        return self.shape[1], self.shape[0]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The width and height of a working image."""
+        width, height = self.frame_size
+        if width * height <= _MOST_AT_FULL_SIZE:
+            return width, height
+        factor = max(2, math.ceil(math.sqrt(width * height / _MOST_AT_ALL)))
+        return math.ceil(width / factor), math.ceil(height / factor)
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.size != self.frame_size
+
+    @property
+    def ceiling(self) -> float:
+        """Where the frames saturate, in steps."""
+        return 255.0 if self.dtype == "uint8" else float(np.finfo(np.float32).max)
+
+    def working(self, frame: np.ndarray) -> np.ndarray:
+        """uint8 for 8-bit frames, and float32 for deeper ones."""
+        if self.is_reduced:
+            frame = cv2.resize(frame, self.size, interpolation=cv2.INTER_AREA)
+        if frame.ndim == 2:
+            frame = cv2.cvtColor(frame, cv2.COLOR_GRAY2RGB)
+        return self.in_steps(frame)
+
+    def in_steps(self, frame: np.ndarray) -> np.ndarray:
+        if self.dtype == "uint8":
+            return frame
+        return (frame.astype(np.float32) - self.black) / self.step
+
+    def stored(self, steps: np.ndarray) -> np.ndarray:
+        """A full-size float image, in the frames' own type."""
+        if self.dtype == "uint8":
+            return cv2.convertScaleAbs(np.maximum(steps, 0)).reshape(self.shape)
+        values = (steps * self.step + self.black).reshape(self.shape)
+        if self.dtype == "uint16":
+            values = np.rint(values).clip(0, 65535)
+        return values.astype(self.dtype)
+
+    def full_mask(self, mask: np.ndarray) -> np.ndarray:
+        if not self.is_reduced:
+            return mask
+        return cv2.resize(mask.view(np.uint8) * np.uint8(255), self.frame_size) > 127

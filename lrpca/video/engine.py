@@ -1,0 +1,106 @@
+"""The low-rank fit: how the background changes from key frame to key frame."""
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import torch
+
+from lrpca.api import METHODS, decompose
+from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.result import Status
+from lrpca.core.solver import Solver
+from lrpca.network.checkpoint import load_pretrained
+from lrpca.solvers import SOLVERS
+
+DEFAULT_CHECKPOINT = "default"
+_MOST_RANK = 6
+_FRAMES_A_COMPONENT = 5
+_FAINTEST = 0.5  # Of the noise. A fainter component is not worth its cost in every frame.
+_STRONGEST = 5.0
+_TOL = 1e-3  # A quarter of a step in an 8-bit picture.
+_MOST_ITERATIONS = 60
+
+
+class FitReport(NamedTuple):
+    """What `decompose` said of the last fit to a window of frames."""
+
+    status: str
+    rank: int
+    n_iter: int
+    backend: str
+    seconds: float
+
+    @classmethod
+    def overall(cls, reports: Sequence["FitReport"]) -> "FitReport":
+        """The worst status, the largest rank and count, and the total time."""
+        statuses, ranks, counts, backends, seconds = zip(*reports, strict=True)
+        worst = max(statuses, key=get_args(Status).index)
+        return cls(worst, max(ranks), max(counts), backends[0], sum(seconds))
+
+
+class Engine:
+    """Calls `decompose` with the user's choice of rank, method and device."""
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        method: str | Solver[Any] | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        if rank is not None and not (isinstance(rank, numbers.Integral) and rank >= 1):
+            raise ValueError(f"rank must be a whole number, at least 1, not {rank!r}")
+        if isinstance(method, str) and method not in METHODS:
+            raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+        self._rank, self._device = rank, device
+        self._method = load_pretrained(DEFAULT_CHECKPOINT) if method is None else method
+
+    def fit(
+        self, values: np.ndarray, clear: np.ndarray, expected: np.ndarray
+    ) -> tuple[np.ndarray, FitReport]:
+        """The factor over time (T × r) of `values` (T × n), where they are `clear` of objects.
+
+        Its columns are orthogonal. The first is the overall brightness, with unit mean square, and
+        the rest are as large as they are clear of the noise, so that one ridge suits them all.
+        Where the method takes no mask, or too little is clear, `expected` stands in for the rest.
+        """
+        started, frames = perf_counter(), len(values)
+        if self._rank is not None and self._rank > frames:
+            raise ValueError(f"rank {self._rank} is more than the {frames} frames fitted; lower it")
+        rank = self._rank or max(1, min(_MOST_RANK, frames // _FRAMES_A_COMPONENT))
+        observed = clear | (clear.sum(axis=0) < 2 * rank) | (clear.mean(axis=1) < 0.1)[:, None]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The report carries the status.
+            result = decompose(
+                np.where(clear, values, expected).T,
+                min(rank, *values.shape),
+                method=self._method,
+                mask=observed.T if self._takes_mask() else None,
+                tol=_TOL,
+                max_iter=_MOST_ITERATIONS,
+                device=self._device,
+            )
+        course = self._course(result.left, result.right, result.noise)
+        seconds = perf_counter() - started
+        return course, FitReport(result.status, result.rank, result.n_iter, result.backend, seconds)
+
+    def _takes_mask(self) -> bool:
+        method = SOLVERS.get(self._method) if isinstance(self._method, str) else self._method
+        return getattr(method, "takes_missing", True)  # The networks, asked for by name, do.
+
+    def _course(self, left: np.ndarray, right: np.ndarray, noise: float) -> np.ndarray:
+        frames = len(right)
+        if not (left.any() and right.any()):
+            return np.ones((frames, 1), np.float32)
+        product = right.astype(np.float64) @ np.linalg.qr(left.astype(np.float64), mode="r").T
+        course, strengths, _ = np.linalg.svd(product, full_matrices=False)
+        course *= np.copysign(frames**0.5, course.sum(axis=0))
+        amplitudes = strengths / (frames * len(left)) ** 0.5
+        noise = max(noise, 1.0)
+        course[:, 1:] *= np.minimum(amplitudes[1:] / (2 * noise), _STRONGEST)
+        if self._rank is None:
+            course = course[:, : max(1, np.count_nonzero(amplitudes > _FAINTEST * noise))]
+        return np.ascontiguousarray(course, np.float32)

@@ -1,0 +1,26 @@
+"""The objects in one frame."""
+
+import numpy as np
+
+from lrpca.video.change import measure_change, residual_energy
+from lrpca.video.regions import changed_regions, solid, with_core
+from lrpca.video.scene import Expectation
+from lrpca.video.shadows import find_darkening, without_shadows
+
+
+def check_sensitivity(sensitivity: float) -> None:
+    if not 0.01 <= sensitivity <= 100:
+        raise ValueError(f"sensitivity must be from 0.01 to 100, not {sensitivity}; 1 is normal")
+
+
+def find_objects(
+    image: np.ndarray, expected: Expectation, white: float, sensitivity: float
+) -> np.ndarray:
+    background, noise, shadow_odds = expected
+    change = measure_change(residual_energy(image, background), background, noise, sensitivity)
+    changed = changed_regions(change)
+    if not changed.any():
+        return changed
+    darkening = find_darkening(image, background, noise, changed, white)
+    objects = without_shadows(changed, darkening, shadow_odds)
+    return solid(with_core(objects, change.coarse > 4, 0.1))

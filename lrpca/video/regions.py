@@ -1,0 +1,76 @@
+"""Spatial support: from per-pixel evidence to whole regions. Masks here are boolean h × w."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import cv2
+import numpy as np
+
+from lrpca.video.change import Change
+
+Box = tuple[slice, slice]
+
+_SURE = 4.0  # A region needs a core this far past the tolerance, in squared units.
+_CORE_SHARE = 0.1
+_FEWEST_CORE_PIXELS = 4
+_LARGEST_HOLE = 0.25  # Of the region around it.
+
+
+def changed_regions(change: Change) -> np.ndarray:
+    """Pixels that differ along with their neighbours, in regions that have a sure core."""
+    evidence = np.maximum(change.fine, np.minimum(change.coarse, 1) * np.float32(0.7))
+    votes = cv2.GaussianBlur(np.minimum(evidence, 2), (5, 5), 1.0)
+    return with_core(votes > 1, change.coarse > _SURE, _CORE_SHARE)
+
+
+def with_core(mask: np.ndarray, core: np.ndarray, share: float) -> np.ndarray:
+    """The regions of `mask` of which `core` makes up at least `share`."""
+    kept = np.zeros_like(mask)
+    core = core & mask
+    if not core.any():
+        return kept
+    count, labels = cv2.connectedComponents(mask.view(np.uint8))
+    inside = labels[mask]
+    cores = np.bincount(labels[core], minlength=count)
+    enough = np.maximum(share * np.bincount(inside, minlength=count), _FEWEST_CORE_PIXELS)
+    kept[mask] = (cores >= enough)[inside]
+    return kept
+
+
+def solid(mask: np.ndarray) -> np.ndarray:
+    """`mask` with its cracks closed and its small holes filled."""
+    closed = cv2.morphologyEx(mask.view(np.uint8), cv2.MORPH_CLOSE, _disc(2))
+    outlines, tree = cv2.findContours(closed, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    areas = [cv2.contourArea(outline) for outline in outlines]
+    for index, outline in enumerate(outlines):
+        parent = tree[0, index, 3]
+        if parent >= 0 and areas[index] < _LARGEST_HOLE * areas[parent]:
+            cv2.drawContours(closed, [outline], 0, (1,), cv2.FILLED)
+    return closed.view(bool)
+
+
+def grown(mask: np.ndarray, radius: int) -> np.ndarray:
+    return cv2.dilate(mask.view(np.uint8), _disc(radius)).view(bool)
+
+
+def shrunk(mask: np.ndarray, radius: int) -> np.ndarray:
+    return cv2.erode(mask.view(np.uint8), _disc(radius)).view(bool)
+
+
+def each_region(mask: np.ndarray, margin: int, smallest: int) -> Iterator[tuple[Box, np.ndarray]]:
+    """Each connected region's box, with a margin, and the region within that box."""
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+    for label, (left, top, width, height, area) in enumerate(boxes[1:], start=1):
+        if area < smallest:
+            continue
+        box = (
+            slice(max(top - margin, 0), top + height + margin),
+            slice(max(left - margin, 0), left + width + margin),
+        )
+        yield box, labels[box] == label
+
+
+@cache
+def _disc(radius: int) -> np.ndarray:
+    down, across = np.ogrid[-radius : radius + 1, -radius : radius + 1]
+    return (down**2 + across**2 <= radius * (radius + 1)).astype(np.uint8)
