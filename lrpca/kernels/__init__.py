@@ -40,7 +40,8 @@ def sweep(
     inputs = (matrix.values, influence.softness, *(side for pair in pairs for side in pair))
     if any(_needs_grad(x) for x in inputs):
         # Its forward pass comes back here with gradients off.
-        return autograd.sweep(sweep, matrix, factors, influence, probes, features)
+        fused = backend_for(matrix) == "numba"
+        return autograd.sweep(sweep, fused, matrix, factors, influence, probes, features)
     if backend_for(matrix) == "torch":
         return reference.sweep(matrix, factors, influence, probes, features)
     from lrpca.kernels import numba_cpu  # Other devices need not wait for Numba to load.

@@ -7,8 +7,11 @@ from lrpca.kernels import Influence, Matrix, Pair, reference
 SHAPES = ("clamp", "smooth")
 
 
-def leaves(m, n, rank=2, probes=(3, 2), features=(1, 2), dtype=torch.float64):
-    """Values, softness, then gain, factor, threshold, probe and feature for rows and columns."""
+def leaves(m, n, rank=2, probes=(3, 2), features=(1, 2), dtype=torch.float64, data=False):
+    """Values, softness, then gain, factor, threshold, probe and feature for rows and columns.
+
+    With `data`, the values and gains want gradients too, which takes another path.
+    """
     generator = torch.Generator().manual_seed(0)
 
     def normal(*size):
@@ -20,7 +23,7 @@ def leaves(m, n, rank=2, probes=(3, 2), features=(1, 2), dtype=torch.float64):
     tensors += [(0.3 * normal(length) - 0.5).exp() for length in (m, n)]
     for widths in (probes, features):
         tensors += [normal(length, width) for length, width in zip((m, n), widths, strict=True)]
-    return [tensor.requires_grad_() for tensor in tensors]
+    return [x.requires_grad_(data or k not in (0, 2, 3)) for k, x in enumerate(tensors)]
 
 
 def run(sweep, tensors, shape, mask=None):
@@ -45,22 +48,25 @@ def assert_gradients_match(tensors, shape, mask=None, **tolerances):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_gradients_agree_with_finite_differences(shape):
+@pytest.mark.parametrize("data", [False, True])
+def test_gradients_agree_with_finite_differences(shape, data):
     mask = torch.arange(35).reshape(7, 5) % 6 != 0
-    assert torch.autograd.gradcheck(lambda *x: run(kernels.sweep, x, shape, mask), leaves(7, 5))
+    assert torch.autograd.gradcheck(
+        lambda *x: run(kernels.sweep, x, shape, mask), leaves(7, 5, data=data)
+    )
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("layout", ["rows", "columns", "strided"])
 def test_gradients_match_the_reference_over_several_blocks(shape, layout):
-    tensors = leaves(2203, 63)
+    tensors = leaves(263, 531)
     values = tensors[0].detach()
     stored = {
         "rows": values,
         "columns": values.T.contiguous().T,
-        "strided": values.repeat(1, 2)[:, :63],
+        "strided": values.repeat(1, 2)[:, :531],
     }
-    tensors[0] = stored[layout].requires_grad_()
+    tensors[0] = stored[layout]
     assert_gradients_match(tensors, shape, rtol=1e-9, atol=1e-9)
 
 
@@ -75,11 +81,11 @@ def test_equal_thresholds_and_empty_operands(shape):
 def test_nan_entries_act_like_masked_ones(shape):
     mask = torch.arange(20 * 17).reshape(20, 17) % 7 != 0
     masked, holed = leaves(20, 17), leaves(20, 17)
-    holed[0] = holed[0].detach().where(mask, torch.nan).requires_grad_()
-    gradients = [
-        torch.autograd.grad(sum(out.square().sum() for out in run(kernels.sweep, x, shape, m)), x)
-        for x, m in ((masked, mask), (holed, None))
-    ]
+    holed[0] = holed[0].where(mask, torch.nan)
+    gradients = []
+    for tensors, observed in ((masked, mask), (holed, None)):
+        loss = sum(out.square().sum() for out in run(kernels.sweep, tensors, shape, observed))
+        gradients.append(torch.autograd.grad(loss, [x for x in tensors if x.requires_grad]))
     torch.testing.assert_close(*gradients)
 
 
@@ -98,3 +104,12 @@ def test_nothing_the_size_of_the_matrix_is_kept_but_the_matrix(shape):
         run(kernels.sweep, tensors, shape)
     others = [x for x in kept if x.data_ptr() != tensors[0].data_ptr()]
     assert 0 < sum(x.numel() for x in others) < 10 * (300 + 200)
+
+
+def test_gradients_are_the_same_on_two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert_gradients_match(leaves(263, 531), "clamp", rtol=1e-9, atol=1e-9)
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,147 @@
+"""The backward pass of the "clamp" influence in Numba, derived by hand.
+
+With D the gradient of Ψ, a residual within its threshold gets D. Beyond it, the threshold gets
+softness * sign(e) * D and the softness gets ζ * sign(e) * D. W is flat, and passes nothing back.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrpca.kernels.jit import compiled
+from lrpca.kernels.spec import Pair
+from lrpca.kernels.threads import run_parts
+
+Array = np.ndarray
+_STRIP = 512
+_MIN_ENTRIES_PER_THREAD = 1 << 16
+# Sums may be reordered, but NaN must keep its meaning.
+_LOOSE = {"reassoc", "contract"}
+
+
+@compiled(fastmath=_LOOSE)
+def _add_product(out: Array, sign: float, row: Array, cols: Array) -> None:
+    """out += sign * row @ cols."""
+    for k in range(len(row)):
+        scale = out.dtype.type(sign * row[k])
+        for j in range(len(out)):
+            out[j] += scale * cols[k, j]
+
+
+@compiled(fastmath=_LOOSE)
+def _multiply_out(entries: Array, row: Array, cols: Array, row_out: Array, cols_out: Array) -> None:
+    """row_out += cols @ entries, and cols_out += outer(row, entries)."""
+    for k in range(len(cols)):
+        total = entries.dtype.type(0)
+        for j in range(len(entries)):
+            total += entries[j] * cols[k, j]
+        row_out[k] += total
+    for k in range(len(row)):
+        scale = row[k]
+        for j in range(len(entries)):
+            cols_out[k, j] += scale * entries[j]
+
+
+@compiled(fastmath=_LOOSE)
+def _backward_strip(
+    values: Array,
+    mask: Array,
+    bounds: tuple[int, int, int],
+    rows: tuple[Array, ...],
+    cols: tuple[Array, ...],
+    softness: float,
+    d_rows: tuple[Array, ...],
+    d_cols: tuple[Array, ...],
+) -> float:
+    """Some rows of a strip of columns, whose terms come transposed. Returns d_softness."""
+    top, bottom, first = bounds
+    gain, threshold, factor, probe, d_pull, d_weight = rows
+    col_gain, col_threshold, col_factor, col_probe, col_d_pull, col_d_weight = cols
+    width, real = col_gain.shape[1], gain.dtype.type
+    zero, half, one, soft = real(0), real(0.5), real(1), real(softness)
+    e, d = np.empty(width, gain.dtype), np.empty(width, gain.dtype)
+    limit, side, weight = np.empty_like(e), np.empty_like(e), np.empty_like(e)
+    to_col = np.zeros_like(e)
+    d_softness = 0.0
+    for i in range(top, bottom):
+        line, own_gain, own = values[i, first : first + width], gain[i, 0], threshold[i, 0]
+        for j in range(width):
+            e[j], d[j] = real(line[j]) * own_gain * col_gain[0, j], zero
+        if mask.size:
+            seen = mask[i, first : first + width]
+            for j in range(width):
+                e[j] = e[j] if seen[j] else real(np.nan)
+        _add_product(e, -1.0, factor[i], col_factor)
+        _add_product(d, 1.0, d_pull[i], col_probe)
+        _add_product(d, 1.0, probe[i], col_d_pull)
+
+        # Short loops over few arrays, because LLVM vectorises no other kind.
+        for j in range(width):
+            limit[j] = own if own > col_threshold[0, j] else col_threshold[0, j]
+        for j in range(width):
+            side[j] = real(e[j] > limit[j]) - real(e[j] < -limit[j])
+        for j in range(width):
+            weight[j] = real(abs(e[j]) <= limit[j])
+        to_row, to_softness = zero, zero
+        for j in range(width):  # From here on, e holds the pulls.
+            edge = side[j] * limit[j]
+            edge = edge if side[j] != zero else zero
+            to_softness += edge * d[j]
+            residual = e[j]
+            e[j] = residual if weight[j] != zero else soft * edge
+        for j in range(width):
+            # The larger of the two thresholds takes the gradient, and equal ones share it.
+            share = half * (real(own > col_threshold[0, j]) + real(own >= col_threshold[0, j]))
+            d_limit = soft * side[j] * d[j]
+            to_row += share * d_limit
+            to_col[j] += (one - share) * d_limit
+        for j in range(width):
+            d[j] *= -weight[j]
+        d_rows[0][i, 0] += to_row
+        d_softness += to_softness
+        _multiply_out(d, factor[i], col_factor, d_rows[1][i], d_cols[1])
+        _multiply_out(e, d_pull[i], col_d_pull, d_rows[2][i], d_cols[2])
+        _multiply_out(weight, d_weight[i], col_d_weight, d_rows[3][i], d_cols[3])
+    for j in range(width):
+        d_cols[0][0, j] = to_col[j]
+    return d_softness
+
+
+def clamp_gradients(
+    values: Tensor, mask: Tensor | None, softness: float, terms: list[Pair]
+) -> tuple[float, list[Pair]]:
+    """From the gain, threshold, factors, probes, and the gradients of the pull and weight sums:
+    the gradient of the softness, and those of the threshold, factors, probes and features."""
+    data = values.detach().numpy()
+    seen = np.empty((0, 0), np.uint8) if mask is None else mask.numpy().view(np.uint8)
+    rows, cols = (tuple(map(_as_matrix, side)) for side in zip(*terms, strict=True))
+    (m, n), dtype = data.shape, rows[0].dtype
+    parts = max(1, min(torch.get_num_threads(), m * n // _MIN_ENTRIES_PER_THREAD))
+    # The probes and features of one side meet the gradients of the other side's sums.
+    d_rows = tuple(np.zeros((m, term.shape[1]), dtype) for term in (*rows[1:3], *cols[4:]))
+    d_cols = tuple(np.zeros((parts, n, term.shape[1]), dtype) for term in (*cols[1:3], *rows[4:]))
+    d_softness = np.zeros(parts)
+
+    def work_on(part: int) -> None:
+        for first in range(0, n, _STRIP):
+            strip = slice(first, first + _STRIP)
+            packed = tuple(term[strip].T.copy() for term in cols)
+            sums = tuple(np.zeros(total[part, strip].T.shape, dtype) for total in d_cols)
+            bounds = (m * part // parts, m * (part + 1) // parts, first)
+            d_softness[part] += _backward_strip(
+                data, seen, bounds, rows, packed, softness, d_rows, sums
+            )
+            for total, strip_sum in zip(d_cols, sums, strict=True):
+                total[part, strip] = strip_sum.T
+
+    run_parts(work_on, parts)
+    threshold, *others = (
+        Pair(torch.from_numpy(row), torch.from_numpy(col.sum(0)))
+        for row, col in zip(d_rows, d_cols, strict=True)
+    )
+    return float(d_softness.sum()), [Pair(threshold.rows[:, 0], threshold.cols[:, 0]), *others]
+
+
+def _as_matrix(term: Tensor) -> Array:
+    array = term.detach().numpy()
+    return np.array(array[:, None] if array.ndim == 1 else array, order="C")
