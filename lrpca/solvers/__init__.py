@@ -3,5 +3,12 @@
 from typing import Any
 
 from lrpca.core.solver import Solver
+from lrpca.solvers.accaltproj import AccAltProj
+from lrpca.solvers.altproj import AltProj
 
-SOLVERS: dict[str, type[Solver[Any]]] = {}
+__all__ = ["SOLVERS", "AccAltProj", "AltProj"]
+
+SOLVERS: dict[str, type[Solver[Any]]] = {
+    "altproj": AltProj,
+    "accaltproj": AccAltProj,
+}

@@ -1,0 +1,99 @@
+"""The size beyond which a residual is an outlier: the papers' rules, and one that needs no tuning.
+
+The papers set it from the truth's incoherence or its share of outliers, which users do not know.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.lines import line_quantiles
+from lrpca.core.observations import Observations
+from lrpca.kernels import Influence, Pair
+
+LINE_SAMPLE = 64
+# Eight lower quartiles are 2.5 deviations of a clean Gaussian line.
+_QUANTILE, _MULTIPLE = 0.25, 8.0
+_LEAST_MULTIPLE, _SQUEEZE = 3.0, 0.85
+_FASTEST_FALL = 0.3
+# Smaller changes are ignored, or entries near the cutoff would go in and out for ever.
+_SLACK = 0.12
+_LEAST_AT_START = 3.0
+_LONGEST_SORTED_LINE = 4096
+
+
+class Cutoff(NamedTuple):
+    """Entry (i, j) is an outlier if its residual is beyond both `lines.rows[i]` and `.cols[j]`."""
+
+    lines: Pair
+    falling: bool
+    multiple: float = _MULTIPLE
+    """Of each line's lower quartile. This and the rest are the memory of `measured`."""
+    level: float = math.inf
+    """The mean of those quartiles."""
+    squeezed_at: float = math.inf
+
+    @property
+    def hard(self) -> Influence:
+        """What hard thresholding leaves of the residual: Y − X − S."""
+        return Influence(self.lines, 0.0)
+
+    def is_down(self, noise: float) -> bool:
+        """Whether no further fall will bring outliers to light."""
+        return not self.falling or self.lines.rows.median().item() <= 2 * noise
+
+
+def uniform(data: Observations, level: float | Tensor) -> Cutoff:
+    """One level for all entries, on a schedule that goes on falling."""
+    return Cutoff(data.filled(level), falling=True)
+
+
+def largest_share(data: Observations, factors: Pair, share: float) -> Cutoff:
+    """Yi et al.'s sparsification: the entries in the top `share` of both their row and column."""
+    residuals = data.line_residuals(factors, _LONGEST_SORTED_LINE)
+    return Cutoff(line_quantiles(residuals, 1 - share), falling=False)
+
+
+def measured(data: Observations, factors: Pair, previous: Cutoff | None = None) -> Cutoff:
+    """A cutoff that falls geometrically, but waits for each row and column to be fitted.
+
+    A line that a cutoff overtakes has all its entries thrown out, and never moves again.
+    """
+    # A fit can bring as many residuals of a line to zero as it has components.
+    rank = algebra.rank_of(factors)
+    skip = Pair(*((rank / count).clamp_max(0.5) for count in data.counts))
+    quartiles = line_quantiles(data.line_residuals(factors, LINE_SAMPLE), _QUANTILE, skip)
+    if previous is None:
+        lines = Pair(*((_MULTIPLE * side).clamp_min(_LEAST_AT_START) for side in quartiles))
+        return Cutoff(lines, falling=True)
+    level = sum(side.mean().item() for side in quartiles) / 2
+    multiple, squeezed_at = _next_multiple(previous, level)
+    lines = Pair(
+        *(_approach(multiple * q, old) for q, old in zip(quartiles, previous.lines, strict=True))
+    )
+    fell = (torch.cat(lines) < torch.cat(previous.lines)).float().mean().item() > 0.25
+    return Cutoff(lines, fell or level < 0.5 * squeezed_at, multiple, level, squeezed_at)
+
+
+def _next_multiple(previous: Cutoff, level: float) -> tuple[float, float]:
+    """Squeeze the cutoff when the fit stalls: many outliers just inside it pass for noise.
+
+    If the residuals do not give way they are noise, and the cutoff goes back to where a fit is
+    most precise. Returns the multiple, and the level at which the last squeeze ended.
+    """
+    if not 0 < level < 0.5 * previous.squeezed_at:
+        return _MULTIPLE, previous.squeezed_at if level else 0.0
+    if level < 0.9 * previous.level:
+        eased = previous.multiple * math.sqrt(previous.level / level)
+        return min(eased, _MULTIPLE), previous.squeezed_at
+    if previous.multiple * _SQUEEZE < _LEAST_MULTIPLE:
+        return _MULTIPLE, level
+    return previous.multiple * _SQUEEZE, previous.squeezed_at
+
+
+def _approach(wanted: Tensor, old: Tensor) -> Tensor:
+    new = torch.maximum(wanted, _FASTEST_FALL * old).clamp_min(torch.finfo(old.dtype).eps)
+    return torch.where((new - old).abs() <= _SLACK * old, old, new)

@@ -1,0 +1,106 @@
+"""Low-rank approximations of an estimate plus a step, at a few passes over the data each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import gaussian
+from lrpca.core.spectral import subspace_svd
+from lrpca.kernels import Influence, Pair
+
+OVERSAMPLING = 3
+_MOST_ROUNDS = 12
+
+Operator = Callable[[Pair], Pair]
+"""A matrix A that is never formed: it takes probes to (A @ probes.cols, Aᵀ @ probes.rows)."""
+
+
+class Svd(NamedTuple):
+    u: Tensor
+    sigma: Tensor
+    v: Tensor
+
+    def top(self, rank: int) -> "Svd":
+        return Svd(self.u[:, :rank], self.sigma[:rank], self.v[:, :rank])
+
+    def factors(self) -> Pair:
+        return algebra.balanced(*self)
+
+    def value(self, index: int) -> float:
+        """A singular value, counted from 0; nil beyond those that are held."""
+        return self.sigma[index].item() if index < len(self.sigma) else 0.0
+
+
+def thresholded(data: Observations, factors: Pair, influence: Influence) -> Operator:
+    """E = Y − X − S, where `influence` is what the thresholding leaves of the residual."""
+    return lambda probes: data.sweep(factors, influence, probes, data.nothing).pull
+
+
+def stepped(factors: Pair, direction: Operator, step: float = 1.0) -> Operator:
+    """X + step · direction."""
+    left, right = factors
+
+    def apply(probes: Pair) -> Pair:
+        moved = direction(probes)
+        return Pair(
+            torch.addmm(moved.rows, left, right.T @ probes.cols, beta=step),
+            torch.addmm(moved.cols, right, left.T @ probes.rows, beta=step),
+        )
+
+    return apply
+
+
+def refined_svd(matrix: Operator, start: Pair, rounds: int) -> Svd:
+    """Subspace iteration from the columns of `start.cols`, in two passes a round."""
+    no_rows, no_cols = (side[:, :0] for side in start)
+    return Svd(
+        *subspace_svd(
+            lambda right: matrix(Pair(no_rows, right)).rows,
+            lambda left: matrix(Pair(left, no_cols)).cols,
+            start.cols,
+            rounds,
+        )
+    )
+
+
+def widened(bases: Pair, width: int) -> Pair:
+    """A start for `refined_svd`: `bases.cols`, cut or filled up at random to `width` columns."""
+    rows, cols = bases
+    width = min(width, len(rows), len(cols))
+    if width <= cols.shape[1]:
+        return Pair(rows, cols[:, :width])
+    fresh = gaussian(len(cols), width - cols.shape[1], cols, seed=cols.shape[1])
+    return Pair(rows, torch.cat([cols, fresh], 1))
+
+
+def leading_svd(matrix: Operator, bases: Pair, rank: int) -> Svd:
+    """A few more than `rank` singular triplets, iterated until the first `rank` are steady."""
+    svd = refined_svd(matrix, widened(bases, rank + OVERSAMPLING), 2)
+    for _ in range(_MOST_ROUNDS - 2):
+        before, svd = svd.sigma[:rank], refined_svd(matrix, Pair(svd.u, svd.v), 1)
+        if (svd.sigma[:rank] <= 1.01 * before + 1e-3 * before[0]).all():
+            break
+    return svd
+
+
+def spectral_start(data: Observations, influence: Influence, rank: int) -> Svd:
+    """The leading triplets of (Y − S) / p, where p is the share of entries observed."""
+    u, sigma, v = leading_svd(thresholded(data, data.nothing, influence), data.nothing, rank)
+    return Svd(u, sigma / data.share, v)
+
+
+def tangent_svd(matrix: Operator, bases: Pair) -> Svd:
+    """The SVD of U Uᵀ A + A V Vᵀ − U Uᵀ A V Vᵀ, of rank 2r, in one pass and O((m + n) r²)."""
+    u, v = bases
+    along_v, along_u = matrix(bases)
+    outside_u = along_v - u @ (u.T @ along_v)
+    return Svd(*algebra.svd(Pair(torch.cat([u, outside_u], 1), torch.cat([along_u, v], 1))))
+
+
+def incoherence_of(svd: Svd) -> float:
+    """The least μ with ‖Uᵢ‖² ≤ μ r / m and ‖Vⱼ‖² ≤ μ r / n for all rows i and j."""
+    return max(len(b) * b.square().sum(1).max().item() for b in (svd.u, svd.v)) / len(svd.sigma)
