@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lrpca.core import factors as algebra
-from lrpca.core.noise import line_quantiles
+from lrpca.core.lines import line_quantiles
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian
 from lrpca.kernels import Influence, Pair

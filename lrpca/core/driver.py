@@ -17,7 +17,7 @@ from lrpca.core.inputs import read_input
 from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
 from lrpca.core.result import Fit, Record, Result, Status
-from lrpca.core.solver import Solver
+from lrpca.core.solver import Solver, State
 from lrpca.core.suitability import check_fit, is_integer
 from lrpca.kernels import Influence, Pair
 
@@ -80,14 +80,17 @@ def _fit(
 
     root = math.sqrt(data.unit)
     factors = Pair(*(factor * root for factor in run.factors))
+    resolution = Pair(*(side * root for side in run.resolution()))
     if inner is not data:
+        spread = (_with_gaps(r[:, None], keep) for r, keep in zip(resolution, present, strict=True))
+        resolution = Pair(*(side[:, 0] for side in spread))
         factors = Pair(*(_with_gaps(f, keep) for f, keep in zip(factors, present, strict=True)))
     return Fit(
         data=data,
         factors=factors,
         status=status,
         noise=run.noise * data.unit,
-        resolution=run.tolerance * data.unit,
+        resolution=resolution,
         history=tuple(run.history),
         backend=inner.backend if solver.fused and not factors.rows.requires_grad else "torch",
     )
@@ -108,6 +111,7 @@ class _Run:
         self.solver, self.data, self.tol, self.progress = solver, data, tol, progress
         self.history: list[Record] = []
         self.factors = data.nothing
+        self.state: State | None = None
         self.noise = self.tolerance = self.size = 0.0
         self.eps = torch.finfo(data.dtype).eps
         self.started = time.perf_counter()
@@ -124,13 +128,16 @@ class _Run:
             moved = self._accept(state.factors)
             if moved is None:
                 return "diverged", "diverged; the result is its last finite estimate"
+            self.state = state
             if self.noise <= self.tolerance and self._is_exact():
                 return "exact", None
+            if solver.is_finished(state):
+                return self._judge_settled(trusted=True)
             error = self.noise * math.sqrt(data.free_share(algebra.rank_of(self.factors)))
             still = moved <= max(_SETTLED * error, 2 * self.eps * self.size)
             calm = calm + 1 if still and solver.may_settle(state, self.noise) else 0
             if calm == 2:
-                return self._judge_settled()
+                return self._judge_settled(trusted=solver.shrinks)
         remedy = "raise max_iter or tol" if steps != solver.depth else "it has no more layers"
         return "max_iter", f"had not converged after {steps} iterations; {remedy}"
 
@@ -145,11 +152,9 @@ class _Run:
         rank = algebra.rank_of(factors)
         free = self.data.free_share(rank)
         with torch.no_grad():
-            peak = find_peak(self.data.sample.residual(factors), free)
-        # The fit has used up part of the noise.
-        self.noise = peak.deviation / math.sqrt(max(1 - free / peak.share, 0.25))
+            self.noise = find_peak(self.data.sample.residual(factors), free).noise
         self.factors, self.size = factors, size
-        self.tolerance = max(self.tol, 2 * self.eps) * (size or 1.0)
+        self.tolerance = self._tolerance_for(size)
         record = Record(
             iteration=len(self.history),
             rank=rank,
@@ -170,15 +175,29 @@ class _Run:
 
     @torch.no_grad()
     def _is_exact(self) -> bool:
-        return audit.is_exact(self.data, self.factors, self.tolerance)
+        data, factors, gain = self.data, self.factors, self._units()
+        if gain is not None:
+            data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
+        return audit.is_exact(data, factors, self._tolerance_for(algebra.rms(factors)))
+
+    def _units(self) -> Pair | None:
+        return None if self.state is None else self.solver.units(self.state)
+
+    def _tolerance_for(self, size: float) -> float:
+        return max(self.tol, 2 * self.eps) * (size or 1.0)
 
     @torch.no_grad()
-    def _judge_settled(self) -> tuple[Status, str | None]:
+    def resolution(self) -> Pair:
+        """The tolerance of each entry, as the product of a figure for its row and its column."""
+        gain = self._units() or self.data.filled(1.0)
+        tolerance = self._tolerance_for(algebra.rms(algebra.scaled(self.factors, gain)))
+        return Pair(tolerance / gain.rows, 1 / gain.cols)
+
+    @torch.no_grad()
+    def _judge_settled(self, trusted: bool) -> tuple[Status, str | None]:
         at_precision = self.noise <= 30 * self.eps * self.size
         free = self.data.free_share(algebra.rank_of(self.factors))
-        if not (
-            self.solver.shrinks or at_precision or audit.is_stationary(self.data, self.factors)
-        ):
+        if not (trusted or at_precision or audit.is_stationary(self.data, self.factors)):
             return "max_iter", "stopped moving before it had fitted the data; try method='lrpca'"
         if self.noise <= self.tolerance or (free >= 1 and not self.solver.shrinks):
             return "converged", (

@@ -61,10 +61,19 @@ def precondition(gradient: Tensor, factor: Tensor) -> Tensor:
 
 def inverse(gram: Tensor) -> Tensor:
     """The inverse of one or many Gram matrices, each eased away from singular."""
+    return torch.linalg.inv_ex(_eased(gram)).inverse
+
+
+def solve(grams: Tensor, targets: Tensor) -> Tensor:
+    """Row k is `inverse(grams[k]) @ targets[k]`."""
+    return torch.linalg.solve_ex(_eased(grams), targets[:, :, None]).result[:, :, 0]
+
+
+def _eased(gram: Tensor) -> Tensor:
     info = torch.finfo(gram.dtype)
     diagonal = gram.detach().diagonal(dim1=-2, dim2=-1)
     ridge = 4 * info.eps * diagonal + info.eps**2 * diagonal.sum(-1, keepdim=True) + info.tiny**0.5
-    return torch.linalg.inv_ex(gram + torch.diag_embed(ridge)).inverse
+    return gram + torch.diag_embed(ridge)
 
 
 def leverage(factor: Tensor) -> Tensor:
@@ -84,3 +93,17 @@ def grams_from(sums: Tensor, rank: int) -> Tensor:
     position = first.new_empty(rank, rank)
     position[first, second] = position[second, first] = torch.arange(len(first), device=sums.device)
     return sums[:, position]
+
+
+def scaled(factors: Pair, gain: Pair) -> Pair:
+    """The factors of the product with its rows and columns multiplied by `gain`."""
+    return Pair(factors.rows * gain.rows[:, None], factors.cols * gain.cols[:, None])
+
+
+def reciprocal(gain: Pair) -> Pair:
+    return Pair(1 / gain.rows, 1 / gain.cols)
+
+
+def joined(first: Pair, second: Pair) -> Pair:
+    """The factors of the sum of two products."""
+    return Pair(torch.cat([first.rows, second.rows], 1), torch.cat([first.cols, second.cols], 1))

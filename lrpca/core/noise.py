@@ -5,10 +5,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from lrpca.kernels import Pair, sort_rows
 
 _BINS_PER_OCTAVE = 4
 _OCTAVES = (-70, 50)
@@ -22,6 +20,12 @@ class Peak(NamedTuple):
 
     deviation: float
     share: float
+    free_share: float
+
+    @property
+    def noise(self) -> float:
+        """The deviation of the noise itself, of which the fit has taken up a part."""
+        return self.deviation / math.sqrt(max(1 - self.free_share / self.share, 0.25))
 
 
 @lru_cache(maxsize=1)
@@ -45,10 +49,10 @@ def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
     histogram = np.bincount((octaves * _BINS_PER_OCTAVE).astype(np.intp), minlength=_BINS)
     within = histogram.cumsum()
     energy, slope, slope_energy = (np.convolve(histogram, tap)[:_BINS] for tap in _taps())
-    discount = min(2 * free_share, 0.5) * len(sizes)
-    evidence = within + slope - 3 * np.sqrt(np.abs(within + slope_energy)) - discount
-    # The small extra term keeps a window far wider than the peak from looking free of cost.
-    variance = (energy + 1e-4 * within) * _EDGES[1:] ** 2 / np.maximum(evidence, 1e-3) ** 2
+    discount = min(1.25 * free_share, 0.5) * len(sizes)
+    evidence = within + slope - 2.5 * np.sqrt(np.abs(within + slope_energy)) - discount
+    # Narrow windows are favoured, by the root of their width: a fit made in one sharpens its peak.
+    variance = (energy + 1e-4 * within) * _EDGES[1:] ** 2.5 / np.maximum(evidence, 1e-3) ** 2
     variance[evidence <= 0] = np.inf
     window = _EDGES[1 + variance.argmin()] if evidence.max() > 0 else math.inf
 
@@ -63,26 +67,5 @@ def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
             clean = len(inside) - floor
             energy_inside = np.square(inside).sum() - floor * edge**2 / 3
             deviation = math.sqrt(max(energy_inside / clean / 0.973, (deviation / 1.5) ** 2))
-        return Peak(deviation, clean / len(sizes))
-    return Peak(0.0, np.count_nonzero(sizes == 0) / len(sizes))
-
-
-def line_quantiles(residuals: Pair, level: float, skip: Pair | None = None) -> Pair:
-    """For each line of `Observations.line_residuals`, the quantile of the magnitudes.
-
-    The smallest `skip` (a share, for each line) are left out first. A line with no sample gets the
-    median of the others.
-    """
-    skips = (0.0, 0.0) if skip is None else skip
-    return Pair(*(_quantiles(lines, level, s) for lines, s in zip(residuals, skips, strict=True)))
-
-
-def _quantiles(lines: Tensor, level: float, skip: Tensor | float) -> Tensor:
-    ordered = sort_rows(lines.abs())
-    has_gaps = bool(ordered[:, -1].isnan().any())
-    present = (
-        (ordered == ordered).sum(1) if has_gaps else lines.new_full((len(lines),), lines.shape[1])
-    )
-    position = torch.minimum(present * (skip + (1 - skip) * level), present - 1).clamp_min(0)
-    quantiles = ordered.gather(1, position.long()[:, None])[:, 0]
-    return quantiles.where(present > 0, quantiles.nanmedian()) if has_gaps else quantiles
+        return Peak(deviation, clean / len(sizes), free_share)
+    return Peak(0.0, np.count_nonzero(sizes == 0) / len(sizes), free_share)

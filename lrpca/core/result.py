@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lrpca.core.audit import WINDOW
 from lrpca.core.inputs import Kind
 from lrpca.core.observations import Observations
-from lrpca.core.scores import OUTLIER_SCORE, local_noise
+from lrpca.core.scores import OUTLIER_SCORE, score_entries
 from lrpca.kernels import Pair
 
 Status = Literal["exact", "converged", "max_iter", "diverged"]
@@ -39,8 +38,8 @@ class Fit:
     factors: Pair
     status: Status
     noise: float
-    resolution: float
-    """Residuals of this size are within the tolerance."""
+    resolution: Pair
+    """A residual of `resolution.rows[i] * resolution.cols[j]` is within the tolerance."""
     history: tuple[Record, ...]
     backend: str
 
@@ -49,12 +48,7 @@ class Fit:
 
     @cached_property
     def scores(self) -> Tensor:
-        floor = self.resolution * WINDOW / OUTLIER_SCORE
-        noise: Tensor | float = floor
-        if self.status != "exact":
-            noise = local_noise(self.data, self.factors, self.noise).clamp_min_(floor)
-        with torch.no_grad():
-            return self.data.stored_residual(self.factors).abs_().div_(noise)
+        return score_entries(self.data, self.factors, self.resolution, self.status == "exact")
 
     def outliers(self) -> Tensor:
         return self.scores > OUTLIER_SCORE

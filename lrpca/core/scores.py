@@ -1,11 +1,12 @@
 """Residuals in units of the noise at their row and column."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from lrpca.core.noise import line_quantiles
+from lrpca.core import factors as algebra
+from lrpca.core.audit import WINDOW
+from lrpca.core.lines import line_ratios
+from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 
@@ -14,29 +15,25 @@ _LINE_SAMPLE = 1024
 
 
 @torch.no_grad()
-def local_noise(data: Observations, factors: Pair, noise: float) -> Tensor:
-    """The noise of each entry: `noise` times a factor for its row and one for its column.
+def score_entries(data: Observations, factors: Pair, resolution: Pair, exact: bool) -> Tensor:
+    """|Y − X| over the local noise, for `factors` in the input's units.
 
-    Takes and returns the input's units.
+    The noise is never taken to be so small that an entry within the tolerance is an outlier. The
+    tolerance at (i, j) is `resolution.rows[i] * resolution.cols[j]`.
     """
-    scaled = Pair(*(f.nan_to_num() * g[:, None] for f, g in zip(factors, data.gain, strict=True)))
-    ratios = data.filled(1.0)
-    # The longer lines go first, because theirs are the surer figures.
-    for side in (1, 0) if data.shape[0] >= data.shape[1] else (0, 1):
-        even = data.rescaled(Pair(1 / ratios.rows, 1 / ratios.cols))
-        shrunk = Pair(*(f / r[:, None] for f, r in zip(scaled, ratios, strict=True)))
-        sizes = line_quantiles(even.line_residuals(shrunk, _LINE_SAMPLE), 0.3)[side]
-        ratio = _credible_ratio(sizes, data.counts[side].clamp(1, _LINE_SAMPLE))
-        ratios = Pair(ratio, ratios.cols) if side == 0 else Pair(ratios.rows, ratio)
-    rows, cols = data.per_entry(ratios)
-    return noise * rows * cols
+    rows, cols = data.per_entry(resolution)
+    noise = rows * (cols * (WINDOW / OUTLIER_SCORE))
+    if not exact:
+        rows, cols = data.per_entry(_local_noise(data, factors))
+        noise = torch.maximum(noise, rows * cols)
+    return data.stored_residual(factors).abs_().div_(noise)
 
 
-def _credible_ratio(sizes: Tensor, counts: Tensor) -> Tensor:
-    """Each size over the median, less what a sample of that count could show by chance."""
-    typical = sizes.median()
-    if not typical > 0:
-        return torch.ones_like(sizes)
-    excess = (sizes / typical).clamp_min(1e-6).log()
-    chance = 2.5 * math.sqrt(0.7 / 0.3) / counts.sqrt()
-    return (excess * (1 - (chance / excess) ** 2).clamp_min(0)).exp()
+def _local_noise(data: Observations, factors: Pair) -> Pair:
+    """A figure for each row and for each column, whose product is the noise in the input's units."""
+    factors = algebra.scaled(Pair(*(factor.nan_to_num() for factor in factors)), data.gain)
+    ratios = line_ratios(data, factors, _LINE_SAMPLE, 0.4)
+    gain = algebra.reciprocal(ratios)
+    residuals = data.rescaled(gain).sample.residual(algebra.scaled(factors, gain))
+    noise = find_peak(residuals, data.free_share(algebra.rank_of(factors))).noise
+    return Pair(ratios.rows * noise / data.gain.rows, ratios.cols / data.gain.cols)

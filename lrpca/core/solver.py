@@ -56,6 +56,17 @@ class Solver(nn.Module, ABC, Generic[StateT]):
         """
         return True
 
+    def is_finished(self, state: StateT) -> bool:
+        """True if the method has settled by a measure of its own, and should not step again."""
+        return False
+
+    def units(self, state: StateT) -> Pair | None:
+        """Gains that bring the rows and columns to one unit, if the method looks for them.
+
+        The tolerance then holds under those gains, so that large columns cannot hide small ones.
+        """
+        return None
+
     def forward(
         self,
         Y: Any,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lrpca.kernels import simd
 from lrpca.kernels.jit import compiled
 from lrpca.kernels.simd import REGISTER_BYTES, ROWS, across, down, fill, load, where_at_most
-from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import LARGEST_RATIO, Influence, Matrix, Pair, Sums
 from lrpca.kernels.threads import run_parts
 
 Array = NDArray[Any]
@@ -58,7 +58,7 @@ def _drain(sums: Array, start: int, count: int, out: Array) -> None:
 
 @compiled()
 def _copy_edge(source: Array, i: int, j: int, out: Array) -> None:
-    """Copy the part of a tile that lies inside `source`; the rest of `out` keeps harmless old data."""
+    """Copy the part of a tile that lies inside `source`; the rest of `out` is harmless."""
     for row in range(min(ROWS, source.shape[0] - i)):
         for lane in range(min(out.shape[1], source.shape[1] - j)):
             out[row, lane] = source[i + row, j + lane]
@@ -99,6 +99,7 @@ def _sweep_rectangle(
     pulls_and_weights = _aligned_zeros(2 * ROWS, strip + lanes, like)
     edge, mask_edge = np.zeros((ROWS, lanes), values.dtype), np.zeros((ROWS, lanes), np.uint8)
     zero, one, soft = fill(0.0, like), fill(1.0, like), fill(softness, like)
+    far = fill(LARGEST_RATIO, like)
 
     for j0 in range(first, last, panel):
         panel_width = min(panel, last - j0)
@@ -132,11 +133,11 @@ def _sweep_rectangle(
 
                         limit = simd.maximum(down(rows, _THRESHOLD, i), across(cols, _THRESHOLD, j))
                         if smooth:
-                            ratio = simd.minimum(
-                                fill(1e9, like), simd.maximum(fill(-1e9, like), e / limit)
-                            )
-                            cauchy = one / (one + ratio * ratio)
-                            weight = cauchy * (soft + (one - soft) * cauchy)
+                            ratio = simd.maximum(zero - far, simd.minimum(far, e / limit))
+                            size = simd.magnitude(ratio)
+                            cube = size * size * size
+                            numerator = one + soft * cube
+                            weight = numerator / (numerator + cube * size)
                             pull = where_at_most(e, e, weight * ratio * limit, zero)
                             weight = where_at_most(e, e, weight, zero)
                         else:

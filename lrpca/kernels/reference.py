@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import LARGEST_RATIO, Influence, Matrix, Pair, Sums
 
 # On a CPU a block should stay in cache; elsewhere it should be worth a kernel launch.
 _CPU_BLOCK_ENTRIES = 1 << 17
@@ -30,11 +30,13 @@ def pull_and_weight(
         inside = residual.abs() <= threshold
         bounded = torch.minimum(residual.abs(), threshold) * residual.sign()
         return torch.where(inside, residual, softness * bounded), (inside & present).to(residual)
-    # Past this ratio the weight is nil, and its square would overflow in the backward pass.
-    ratio = (residual / threshold).clamp(-1e9, 1e9)
-    cauchy = present / (1 + ratio * ratio)
-    weight = cauchy * (softness + (1 - softness) * cauchy)
-    return weight * ratio * threshold, weight
+    reach = LARGEST_RATIO * threshold
+    bounded = residual.clamp(-reach, reach)
+    size = (bounded / threshold).abs()
+    cube = size * size * size
+    top = 1 + softness * cube
+    weight = present * top / (top + cube * size)
+    return weight * bounded, weight
 
 
 def sweep(

@@ -4,6 +4,9 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+# "smooth" treats larger u as this one, which keeps its powers clear of overflow and denormals.
+LARGEST_RATIO = 1e4
+
 
 class Pair(NamedTuple):
     """One tensor that runs along the m rows and one that runs along the n columns."""
@@ -37,8 +40,8 @@ class Influence(NamedTuple):
 
     - "clamp": within ζ, ψ = e and w = 1. Beyond it, ψ = softness * ζ * sign(e) and w = 0. Softness
       1 is what soft thresholding leaves of e, and softness 0 what hard thresholding leaves.
-    - "smooth": ψ = w * e, where w = h * (softness + (1 - softness) * h) and h = 1 / (1 + (e / ζ)²).
-      Softness 1 gives Cauchy's weights and softness 0 Geman and McClure's.
+    - "smooth": the same with the corners rounded, so that ζ can be learned. With u = |e| / ζ,
+      w = (1 + softness * u³) / (1 + softness * u³ + u⁴) and ψ = w * e.
 
     Missing entries have ψ = w = 0.
     """

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from lrpca.bundled import bundled_folder
+from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.paper import PaperNetwork
 from lrpca.network.unfolded import UnfoldedNetwork
 
@@ -23,6 +24,7 @@ FORMAT_VERSION = 1
 LIGHTNING_HEADER, _LIGHTNING_PREFIX = "lrpca", "network."
 
 ARCHITECTURES: dict[str, type[UnfoldedNetwork[Any]]] = {
+    AdaptiveNetwork.architecture: AdaptiveNetwork,
     PaperNetwork.architecture: PaperNetwork,
 }
 

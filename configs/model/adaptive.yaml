@@ -1,0 +1,3 @@
+_target_: lrpca.network.adaptive.AdaptiveNetwork
+layers: 4 # 0: recurrent only.
+recurrent: true # false: feedforward only.

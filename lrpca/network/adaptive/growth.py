@@ -1,0 +1,119 @@
+"""Finding the components that a residual still holds, and dropping those that fit no pattern."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import gaussian
+from lrpca.core.spectral import subspace_svd
+from lrpca.kernels import Influence, Pair
+from lrpca.kernels.reference import pull_and_weight
+
+# Thresholding bends the residual, which adds false components up to this share of the largest.
+_WEAKEST = 0.3
+_CLEAR_GAP = 1.3
+_FIRST_WIDTH = 8
+_MOST_ROUNDS = 6
+
+
+def new_components(
+    data: Observations,
+    factors: Pair,
+    influence: Influence,
+    room: int,
+    expected: bool,
+) -> Pair:
+    """Up to `room` leading components of the thresholded residual that noise would not produce."""
+    nothing = data.nothing
+    sample, threshold = data.sample, influence.threshold
+    limits = torch.maximum(threshold.rows[sample.rows], threshold.cols[sample.cols])
+    pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
+    lengths = sum(math.sqrt(count.square().sum().item() / data.count) for count in data.counts)
+    edge = pull.detach().square().mean().sqrt().item() * lengths * (1.02 if expected else 1.12)
+
+    # What lies in the span of either factor is the layers' to mend.
+    bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+
+    def beyond(basis: Tensor, vectors: Tensor) -> Tensor:
+        return vectors - basis @ (basis.T @ vectors) if basis.shape[1] else vectors
+
+    def times(right: Tensor) -> Tensor:
+        probes = Pair(nothing.rows, beyond(bases.cols, right))
+        return beyond(bases.rows, data.sweep(factors, influence, probes, nothing).pull.rows)
+
+    def transpose_times(left: Tensor) -> Tensor:
+        probes = Pair(beyond(bases.rows, left), nothing.cols)
+        return beyond(bases.cols, data.sweep(factors, influence, probes, nothing).pull.cols)
+
+    widest = min(room + 3, min(data.shape) - algebra.rank_of(factors))
+    width = widest if expected else min(_FIRST_WIDTH, widest)
+    v, before, rounds = nothing.cols, None, 0
+    while True:
+        fresh = gaussian(data.shape[1], width - v.shape[1], v, seed=v.shape[1])
+        u, sigma, v = subspace_svd(times, transpose_times, torch.cat([v, fresh], 1), 1)
+        values = sigma.detach()
+        count = min(int((values > max(edge, _WEAKEST * values[0].item())).sum()), room)
+        count = max(count, int(algebra.rank_of(factors) == 0))
+        rounds += 1
+        if count > width - 3 and width < widest:
+            width, before = min(2 * width + 3, widest), None
+            continue
+        last = values[min(count, room - 1)].item()
+        clear = count == room and count < width and values[count] < 0.4 * values[count - 1]
+        if before is not None and (clear or last < 1.05 * before or rounds >= _MOST_ROUNDS):
+            break
+        before = last
+    if count < room or not expected:
+        count = _before_gap(values, count)
+    return algebra.balanced(
+        u[:, :count], sigma[:count] / (weight.mean() * data.share), v[:, :count]
+    )
+
+
+def _before_gap(sigma: Tensor, count: int) -> int:
+    """Stop at the widest clear gap. What lies past it may be outliers, which a fit will expose."""
+    if not 1 < count < len(sigma):
+        return count
+    gap, position = (sigma[:count] / sigma[1 : count + 1]).max(0)
+    return int(position) + 1 if gap > _CLEAR_GAP else count
+
+
+def most_rank(data: Observations, asked: int | None) -> int:
+    """The rank asked for, or else the largest that leaves two observations for each unknown."""
+    if asked is not None:
+        return asked
+    half = sum(data.shape) / 2
+    return max(1, int(half - math.sqrt(half**2 - data.count / 2)))
+
+
+def noise_edge(data: Observations, noise: float) -> float:
+    """The largest singular value that noise of this size would give an estimate."""
+    return noise * sum(math.sqrt(length) for length in data.shape) / math.sqrt(data.share)
+
+
+def pruned(factors: Pair, least: float) -> Pair:
+    """The factors without the components whose singular value is under `least`, bar the first."""
+    u, sigma, v = algebra.svd(Pair(*(factor.detach() for factor in factors)))
+    keep = max(1, int((sigma > least).sum()))
+    # A change of basis that autograd takes as fixed, since the product does not depend on it.
+    right = v[:, :keep] * sigma[:keep].clamp_min(1e-30).sqrt()
+    to_right = torch.linalg.pinv(factors.cols.detach()) @ right
+    to_left = algebra.precondition(factors.cols.detach().T @ right, right)
+    return Pair(factors.rows @ to_left, factors.cols @ to_right)
+
+
+def weakest(factors: Pair) -> float:
+    """The smallest singular value of the product."""
+    left, right = (factor.detach().double() for factor in factors)
+    triangle = torch.linalg.cholesky_ex(left.T @ left).L
+    square = torch.linalg.eigvalsh((triangle.T @ (right.T @ right) @ triangle).nan_to_num())[0]
+    return math.sqrt(max(square.item(), 0.0))
+
+
+def has_vanished(data: Observations, factors: Pair) -> bool:
+    """Whether the data is mostly zeros and the estimate is on its way to zero with them."""
+    values = data.sample.values
+    return 2 * int(values.count_nonzero()) < len(values) and algebra.rms(factors) < 1e-4

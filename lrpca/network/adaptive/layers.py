@@ -1,0 +1,70 @@
+"""The learned layers. Every parameter is a multiplier on a statistic of the residual."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from lrpca.core import factors as algebra
+from lrpca.core.observations import Observations
+from lrpca.kernels import Influence, Pair
+from lrpca.network.adaptive.calibration import Calibration
+from lrpca.network.adaptive.growth import new_components
+from lrpca.network.adaptive.newton import newton_step
+
+# Reweighted least squares cannot go uphill with a step under 2.
+_LARGEST_STEP = 1.9
+
+
+def _log_multiplier(value: float) -> nn.Parameter:
+    return nn.Parameter(torch.tensor([math.log(value), 0.0, 0.0, 0.0]))
+
+
+class _Thresholding(nn.Module):
+    """A threshold, a softness and a step that suit the residual at hand.
+
+    Each is exp(θ · (1, dirty, crowding, calm)). `dirty` is the share of entries that are not
+    clean, and `calm` goes from 0 to 1 as the fit stops moving and only noise is left.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        super().__init__()
+        self.log_threshold = _log_multiplier(threshold)
+        self.log_softness = _log_multiplier(0.1)
+        self.log_step = _log_multiplier(1.0)
+        self.log_leniency = _log_multiplier(1.0)
+        """A further multiplier on the thresholds of lines that lag behind the others."""
+
+    def values(self, measured: Calibration, calm: float) -> tuple[Influence, Tensor]:
+        weights = torch.stack(list(self.parameters()))
+        logs = weights @ weights.new_tensor([1.0, 1 - measured.clean, measured.crowding, calm])
+        logs = logs.to(measured.scales.rows)
+        lags = ((side / measured.typical).clamp(1, 3).log() for side in measured.scales)
+        threshold = Pair(
+            *(
+                s * (logs[0] + logs[3] * lag).exp()
+                for s, lag in zip(measured.scales, lags, strict=True)
+            )
+        )
+        return Influence(threshold, logs[1].exp(), "smooth"), logs[2].exp().clamp_max(_LARGEST_STEP)
+
+
+class GrowthLayer(_Thresholding):
+    """Append the leading components of the thresholded residual. From nothing, it initialises."""
+
+    def forward(
+        self, data: Observations, factors: Pair, measured: Calibration, room: int, expected: bool
+    ) -> Pair:
+        influence, step = self.values(measured, calm=float(algebra.rank_of(factors) > 0))
+        new = new_components(data, factors, influence, room, expected)
+        return algebra.joined(factors, Pair(step * new.rows, new.cols))
+
+
+class Layer(_Thresholding):
+    """Threshold the residual at ζᵢⱼ = c · max(aᵢ, bⱼ), and take a Newton-like step."""
+
+    def forward(
+        self, data: Observations, factors: Pair, measured: Calibration, calm: float
+    ) -> Pair:
+        influence, step = self.values(measured, calm)
+        return newton_step(data, factors, influence, step, measured)
