@@ -1,9 +1,9 @@
 defaults:
   - _self_
-  - model: paper
   - data: synthetic
   - fit: layerwise
   - tail: grid
+  - model: paper # After `tail`, so that a model can choose how its tail is fitted.
   - experiment: synthetic
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

@@ -21,7 +21,7 @@ _SVD_ROUNDS = 3
 _BASE_SIZE, _BASE_RANK = 1000, 5
 # On clean data a step of 1 never settles, and under 1/2 it is slow on any data.
 _LEAST_STEP, _MOST_STEP = 0.5, 0.8
-_DRIFT_MARGIN = 4.0
+_DRIFT_MARGIN = 5.0
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -24,12 +25,12 @@ class RunFolder:
         self._settings_file = self.path / "settings.json"
 
     def check(self) -> None:
-        """Refuse a folder that holds anything but this very run."""
+        """Refuse a folder that holds anything but this very run, or a run that never got going."""
         if self._settings_file.is_file():
             there = dict(_flattened(json.loads(self._settings_file.read_text())))
             here = dict(_flattened(self.settings))
             changed = sorted(key for key in there | here if there.get(key) != here.get(key))
-            if changed:
+            if changed and (self.state.exists() or self.export.exists()):
                 raise ValueError(
                     f"{self.path} holds a run with other values of {', '.join(changed)}; "
                     "choose another output"
@@ -46,14 +47,20 @@ class RunFolder:
         return dict(_without_folders(self.settings))
 
 
-def partial_name(path: Path) -> Path:
-    """Where `path` is written before it is moved into place."""
-    return path.with_name(f".{path.name}.partial")
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write beside `path`, which then takes its place: a kill leaves old or new."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    partial_name(path).write_text(json.dumps(content, indent=2) + "\n")
-    partial_name(path).replace(path)
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(content, indent=2) + "\n")
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -15,8 +15,8 @@ from lrpca.training.plan import Fit, Loss, Stage, Unrolling
 from lrpca.training.problem import ProblemSource
 
 _MOST_FAILURES_IN_A_ROW = 20
-# Gradients change size a great deal from stage to stage, so Adam should forget them soon.
-_ADAM_BETAS = (0.8, 0.95)
+# Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.
+_ADAM_BETAS, _ADAM_EPSILON = (0.8, 0.99), 1e-20
 
 
 class Stream(IntEnum):
@@ -65,11 +65,14 @@ class StagedTraining(LightningModule):
         self.source.prepare()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.network.parameters(), betas=_ADAM_BETAS)
+        return torch.optim.Adam(self.network.parameters(), betas=_ADAM_BETAS, eps=_ADAM_EPSILON)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         stage, step = self.position()
-        for group in self.trainer.optimizers[0].param_groups:
+        optimizer = self.trainer.optimizers[0]
+        if step == 0:
+            optimizer.state.clear()  # The last stage's gradients were of another loss.
+        for group in optimizer.param_groups:
             group["lr"] = self.fit.learning_rate * stage.rate_at(step)
         if self.fit.inherit and stage.adds_layer and step == 0 and stage.last > 1:
             layers = self.network.layers

@@ -48,7 +48,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class TailFit:
-    """The config group `tail`: by gradient for `steps` steps, then by search if there is a `grid`."""
+    """The config group `tail`: by gradient for `steps` steps, then by search of any `grid`."""
 
     layers: int
     steps: int = 0

@@ -4,6 +4,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from lrpca.network.checkpoint import load_pretrained, save_checkpoint
 from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.folder import RunFolder, partial_name, write_json
+from lrpca.training.folder import RunFolder, replacing, write_json
 from lrpca.training.module import StagedTraining, Stream
 from lrpca.training.plan import Fit, Loss, TailFit, Unrolling, plan_stages, require_count
 from lrpca.training.search import TailSearch
@@ -114,10 +115,10 @@ def _trainer(options: Mapping[str, Any], folder: RunFolder, steps: int) -> Train
 
 
 def _save_state(trainer: Trainer, path: Path) -> None:
-    """Through a file beside `path`, so that a kill leaves the old state or the new one."""
-    trainer.save_checkpoint(partial_name(path), weights_only=False)
-    if trainer.is_global_zero:
-        partial_name(path).replace(path)
+    """Lightning would stage the file in the temporary folder, from where a move is not atomic."""
+    # Every process must take part, but only the first one writes.
+    with replacing(path) if trainer.is_global_zero else nullcontext(path) as partial:
+        trainer.save_checkpoint(partial, weights_only=False)
 
 
 def _search_tail(trainer: Trainer, module: StagedTraining, search: TailSearch, count: int) -> None:
