@@ -11,6 +11,7 @@ from lrpca.io.frames import to_grey
 
 Pose = np.ndarray | None
 
+_TRIAL_FRAMES = 10
 _CORNERS = 120
 _FEWEST_CORNERS = 10
 _AGREEMENT = 0.6  # Pixels within which a corner agrees with a pose.
@@ -55,14 +56,15 @@ class Tracker:
 def find_poses(images: np.ndarray) -> list[Pose]:
     """The pose of each image, in a scene that lies where the camera mostly points."""
     tracker = Tracker(images[len(images) // 2])
-    poses = [tracker.pose(image) for image in images]
+    some = images[:: max(1, len(images) // _TRIAL_FRAMES)]
+    poses = [tracker.pose(image) for image in some]
     if all(pose is None for pose in poses):
-        return poses
+        return [None] * len(images)
     centre = np.median([np.eye(2, 3) if pose is None else pose for pose in poses], axis=0)
     from_centre = np.vstack([cv2.invertAffineTransform(centre), [0, 0, 1]])
     steady = [
         to_scene(image, (np.eye(2, 3) if pose is None else pose) @ from_centre)
-        for image, pose in list(zip(images, poses, strict=True))[:: max(1, len(images) // 9)]
+        for image, pose in zip(some, poses, strict=True)
     ]
     tracker = Tracker(np.median(steady, axis=0).astype(np.float32))
     return [tracker.pose(image) for image in images]

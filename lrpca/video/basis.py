@@ -11,9 +11,12 @@ import numpy as np
 from lrpca.kernels.jit import compiled
 from lrpca.video import align
 from lrpca.video.canvas import Canvas
+from lrpca.video.change import residual_energy
+from lrpca.video.linear import solve_in_place
+from lrpca.video.mixing import plain_mix, render
 
 _PIXELS_AT_ONCE = 8192
-_TILE = 256
+_TILE = 128
 _RIDGE = 1.0  # A pixel that was hidden under some light then follows the overall brightness.
 _LEAST_WEIGHT = 1e-5  # So that a pixel that is always covered still has an answer.
 
@@ -28,19 +31,18 @@ def fit_basis(
     """
     frames, rank = course.shape
     basis = np.empty((rank, *images.shape[1:]), np.float32)
-    flat_images = images.reshape(frames, -1, images.shape[-1])
-    flat_basis = basis.reshape(rank, -1, images.shape[-1])
-    _solve(flat_images, weights.reshape(frames, -1), course, flat_basis)
+    problem = (images.reshape(frames, -1), weights.reshape(frames, -1), course)
+    _solve(*problem, basis.reshape(rank, -1))
     if tolerance is not None:
-        for image, weight, mix in zip(flat_images, weights, course, strict=True):
-            misfit = np.square(np.tensordot(mix, flat_basis, 1) - image) @ np.ones(3, np.float32)
-            weight[:] = np.ceil(weight / np.square(1 + misfit.reshape(weight.shape) / tolerance))
-        _solve(flat_images, weights.reshape(frames, -1), course, flat_basis)
+        for image, weight, amounts in zip(images, weights, course, strict=True):
+            energy = residual_energy(image, render(basis, plain_mix(amounts), np.inf))
+            weight[:] = np.ceil(weight / np.square(1 + (energy[0] + energy[1]) / tolerance))
+        _solve(*problem, basis.reshape(rank, -1))
     return basis
 
 
 class FullSizeBasis:
-    """The basis at the frames' own size. Masks do not need it, so it is fitted when first called."""
+    """The basis at the frames' own size. Masks do not need it, so it waits until called."""
 
     def __init__(
         self,
@@ -74,54 +76,31 @@ class FullSizeBasis:
 
 @compiled(fastmath=True, error_model="numpy")
 def _solve(images: np.ndarray, weights: np.ndarray, course: np.ndarray, out: np.ndarray) -> None:
-    """Normal equations and Gauss-Jordan elimination, for a tile of pixels side by side."""
-    frames, pixels, channels = images.shape
-    rank = course.shape[1]
-    system = np.empty((rank, rank + channels, _TILE), np.float64)
-    weighted = np.empty((channels + 1, _TILE), np.float64)
+    """The normal equations, for a tile of pixels at a time. A row of `images` is one frame."""
+    frames, pixels = weights.shape
+    rank, channels = course.shape[1], images.shape[1] // pixels
     for start in range(0, pixels, _TILE):
         count = min(_TILE, pixels - start)
-        system[:] = 0
+        systems = np.zeros((rank, rank + channels, count), np.float64)
+        terms = np.empty((channels + 1, count), np.float64)
         for t in range(frames):
+            weight, image = weights[t, start:], images[t, start * channels :]
             for i in range(count):
-                weighted[channels, i] = weights[t, start + i] / 255 + _LEAST_WEIGHT
-                for c in range(channels):
-                    weighted[c, i] = weighted[channels, i] * images[t, start + i, c]
+                terms[channels, i] = weight[i] / 255 + _LEAST_WEIGHT
+            for c in range(channels):
+                for i in range(count):
+                    terms[c, i] = terms[channels, i] * image[np.uintp(i * channels + c)]
             for j in range(rank):
                 for k in range(j, rank + channels):
                     amount = np.float64(course[t, j]) * (course[t, k] if k < rank else 1.0)
-                    _add(system[j, k], amount, weighted[channels if k < rank else k - rank], count)
+                    term = channels if k < rank else k - rank
+                    for i in range(count):
+                        systems[j, k, i] += amount * terms[term, i]
         for j in range(1, rank):
-            system[j, j] += _RIDGE
-        _eliminate(system, count)
+            for i in range(count):
+                systems[j, j, i] += _RIDGE
+        solve_in_place(systems)
         for j in range(rank):
             for i in range(count):
                 for c in range(channels):
-                    out[j, start + i, c] = system[j, rank + c, i]
-
-
-@compiled(fastmath=True, inline="always")
-def _add(total: np.ndarray, amount: float, term: np.ndarray, count: int) -> None:
-    for i in range(count):
-        total[i] += amount * term[i]
-
-
-@compiled(fastmath=True, error_model="numpy")
-def _eliminate(system: np.ndarray, count: int) -> None:
-    """Solves in place. Only the upper triangle is read, and the solution ends on the right."""
-    rank, width, _ = system.shape
-    factor = np.empty(count)
-    for j in range(rank):
-        for k in range(j + 1, rank):
-            for i in range(count):
-                factor[i] = system[j, k, i] / system[j, j, i]
-            for column in range(k, width):
-                for i in range(count):
-                    system[k, column, i] -= factor[i] * system[j, column, i]
-    for j in range(rank - 1, -1, -1):
-        for column in range(rank, width):
-            for k in range(j + 1, rank):
-                for i in range(count):
-                    system[j, column, i] -= system[j, k, i] * system[k, column, i]
-            for i in range(count):
-                system[j, column, i] /= system[j, j, i]
+                    out[j, (start + i) * channels + c] = systems[j, rank + c, i]

@@ -1,10 +1,9 @@
 """How far each pixel is from the background, in units of its own noise.
 
-Brightness and colour are measured apart, and each at two scales: the pixel, and the mean of its
-neighbourhood. Leaves and ripples are loud at the first scale but cancel at the second.
+Brightness and colour are measured apart, and each at two scales: the pixel, and the mean of the
+5 × 5 around it. Leaves and ripples are loud at the first scale but cancel at the second.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import cv2
@@ -12,33 +11,32 @@ import numpy as np
 
 from lrpca.kernels.jit import compiled
 
-_NEIGHBOURHOOD = (5, 5)
+LIMIT = 100  # The evidence of a pixel that is just at the limit of the background.
 _SIGMAS = 3.0
 # Stray light and compression change a pixel by about this share of its brightness, within these
 # numbers of steps, even where the noise is nil.
 _FLOOR_SHARE = 0.07
 _FLOORS = (5.0, 10.0)
-_COLOUR_FLOOR = 0.6  # Of the floor for brightness: stray light changes colour less.
-_BLUR_SHARE = 0.3  # Blur spills up to this share of an object's contrast over its outline.
+_COLOUR_FLOOR = 0.6  # Of the floor for brightness.
+_BLUR_SHARE = 0.4  # Blur spills up to this share of an object's contrast over its outline.
+_NEIGHBOURS_SHARE = 0.7  # The most evidence that a pixel takes from the mean around it.
+_SURE = 2.0  # Times the limit.
+
+f32 = np.float32  # Unmarked numbers would turn the compiled loops to double precision.
 
 
 class Change(NamedTuple):
-    """Squared distances over squared tolerances, so that 1 is the limit of the background."""
-
-    fine: np.ndarray
-    coarse: np.ndarray
+    evidence: np.ndarray
+    """The squared distance from the background, from 0 to twice `LIMIT`."""
+    sure: np.ndarray
+    """True where the whole neighbourhood is far past the limit."""
 
 
 def residual_energy(image: np.ndarray, background: np.ndarray) -> np.ndarray:
-    """4 × h × w squared residuals: fine brightness and colour, then coarse brightness and colour."""
+    """4 × h × w squared residuals: brightness and colour, at the fine and then the coarse scale."""
     height, width = image.shape[:2]
-    planes = np.empty((3, height, width), np.float32)
     energy = np.empty((4, height, width), np.float32)
-    _opponent_residual(image.reshape(-1), background.reshape(-1), planes.reshape(3, -1))
-    _square(planes.reshape(3, -1), energy[:2].reshape(2, -1))
-    for plane in planes:
-        cv2.blur(plane, _NEIGHBOURHOOD, dst=plane)
-    _square(planes.reshape(3, -1), energy[2:].reshape(2, -1))
+    _energy(image.reshape(height, -1), background.reshape(height, -1), energy)
     return energy
 
 
@@ -46,94 +44,88 @@ def measure_change(
     energy: np.ndarray, background: np.ndarray, noise: np.ndarray, sensitivity: float = 1.0
 ) -> Change:
     """`noise` is the mean `energy` of frames that show only the background."""
-    nearby = cv2.dilate(energy[0] + energy[1], np.ones((3, 3), np.uint8))
-    ratios = np.empty((2, *nearby.shape), np.float32)
-    _ratios(
-        energy.reshape(4, -1),
-        noise.reshape(4, -1),
-        nearby.reshape(-1),
-        cv2.cvtColor(background, cv2.COLOR_RGB2GRAY).reshape(-1),
-        np.float32(sensitivity**-2),
-        ratios.reshape(2, -1),
-    )
-    return Change(*ratios)
-
-
-def first_noise(energies: Iterable[np.ndarray]) -> np.ndarray:
-    """Noise from a median over frames, for when the objects are not yet known."""
-    stack = np.stack(list(energies), axis=-1)
-    stack.sort()
-    median = stack[..., (stack.shape[-1] - 1) // 2] / np.float32(0.45)  # The median of χ²(1).
-    # Where an object stays for most of the time, the median measures the object.
-    ceiling = 25 * np.median(median, axis=(1, 2), keepdims=True)
-    return np.stack([cv2.blur(plane, _NEIGHBOURHOOD) for plane in np.minimum(median, ceiling)])
-
-
-class NoiseMeter:
-    """The mean energy of each pixel over the frames in which no object covers it."""
-
-    def __init__(self, size: tuple[int, int]) -> None:
-        self._total = np.zeros((4, size[1], size[0]), np.float32)
-        self._count = np.zeros(size[::-1], np.float32)
-
-    def add(self, energy: np.ndarray, clear: np.ndarray) -> None:
-        for plane, total in zip(energy, self._total, strict=True):
-            cv2.accumulate(plane, total, clear.view(np.uint8))
-        self._count += clear
-
-    def noise(self, fitted: int) -> np.ndarray:
-        """`fitted` numbers a pixel were fitted to these frames, which hides that much noise."""
-        count = np.maximum(self._count - fitted, self._count / 2)
-        pooled_count = cv2.blur(count, _NEIGHBOURHOOD)
-        planes = []
-        for total in self._total:
-            overall = total.sum() / max(count.sum(), 1.0)
-            pooled = (cv2.blur(total, _NEIGHBOURHOOD) + 0.1 * overall) / (pooled_count + 0.1)
-            # A few frames cannot show that a pixel is quieter than its neighbours.
-            planes.append(np.maximum((total + 4 * pooled) / (count + 4), pooled))
-        return np.stack(planes)
-
-
-@compiled(fastmath=True, error_model="numpy")
-def _opponent_residual(image: np.ndarray, background: np.ndarray, out: np.ndarray) -> None:
-    quarter, half = np.float32(0.25), np.float32(0.5)
-    for i in range(out.shape[1]):
-        red = np.float32(image[3 * i]) - background[3 * i]
-        green = np.float32(image[3 * i + 1]) - background[3 * i + 1]
-        blue = np.float32(image[3 * i + 2]) - background[3 * i + 2]
-        out[0, i] = quarter * (red + blue) + half * green
-        out[1, i] = half * (red - blue)
-        out[2, i] = half * green - quarter * (red + blue)
+    change = Change(np.empty(energy.shape[1:], np.uint8), np.empty(energy.shape[1:], bool))
+    lit = cv2.cvtColor(background, cv2.COLOR_RGB2GRAY)
+    _weigh(energy, noise, lit, f32(sensitivity**-2), *change)
+    return change
 
 
 @compiled(fastmath=True)
-def _square(planes: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.shape[1]):
-        out[0, i] = planes[0, i] * planes[0, i]
-        out[1, i] = planes[1, i] * planes[1, i] + planes[2, i] * planes[2, i]
+def _energy(image: np.ndarray, background: np.ndarray, out: np.ndarray) -> None:
+    _, height, width = out.shape
+    rows = np.zeros((5, 3, width), f32)  # The last five rows of residuals, by turns.
+    columns, sums = np.zeros(width + 4, f32), np.empty((3, width), f32)
+    for y in range(height + 2):
+        row = rows[y % 5]
+        seen, expected = image[min(y, height - 1)], background[min(y, height - 1)]
+        for x in range(width):
+            red = f32(seen[3 * x]) - expected[3 * x]
+            green = f32(seen[3 * x + 1]) - expected[3 * x + 1]
+            blue = f32(seen[3 * x + 2]) - expected[3 * x + 2]
+            row[0, x] = f32(0.25) * (red + blue) + f32(0.5) * green
+            row[1, x] = f32(0.5) * (red - blue)
+            row[2, x] = f32(0.5) * green - f32(0.25) * (red + blue)
+        if y < height:
+            _square(row, f32(1), out[0, y], out[1, y])
+        if y < 2:
+            continue
+        for c in range(3):
+            for x in range(width):
+                columns[x + 2] = (
+                    rows[0, c, x] + rows[1, c, x] + rows[2, c, x] + rows[3, c, x] + rows[4, c, x]
+                )
+            for x in range(width):
+                sums[c, x] = (
+                    columns[x] + columns[x + 1] + columns[x + 2] + columns[x + 3] + columns[x + 4]
+                )
+        _square(sums, f32(1 / 25**2), out[2, y - 2], out[3, y - 2])
 
 
-@compiled(fastmath=True, inline="always")
-def _floor(lit: np.float32) -> np.float32:
-    floor = min(max(np.float32(_FLOOR_SHARE) * lit, np.float32(_FLOORS[0])), np.float32(_FLOORS[1]))
-    return floor * floor
+@compiled(fastmath=True)
+def _square(row: np.ndarray, scale: f32, brightness: np.ndarray, colour: np.ndarray) -> None:
+    for x in range(len(brightness)):
+        brightness[x] = scale * row[0, x] * row[0, x]
+        colour[x] = scale * (row[1, x] * row[1, x] + row[2, x] * row[2, x])
 
 
 @compiled(fastmath=True, error_model="numpy")
-def _ratios(
+def _weigh(
     energy: np.ndarray,
     noise: np.ndarray,
-    nearby: np.ndarray,
     lit: np.ndarray,
-    strictness: np.float32,
-    out: np.ndarray,
+    strictness: f32,
+    evidence: np.ndarray,
+    sure: np.ndarray,
 ) -> None:
-    sigmas, of_colour = strictness * np.float32(_SIGMAS**2), np.float32(_COLOUR_FLOOR**2)
-    for i in range(out.shape[1]):
-        floor, spill = strictness * _floor(lit[i]), np.float32(_BLUR_SHARE**2) * nearby[i]
-        brightness = energy[0, i] / max(sigmas * noise[0, i] + floor, spill)
-        out[0, i] = brightness + energy[1, i] / max(sigmas * noise[1, i] + of_colour * floor, spill)
-    for i in range(out.shape[1]):
-        floor = strictness * _floor(lit[i])
-        brightness = energy[2, i] / (sigmas * noise[2, i] + floor)
-        out[1, i] = brightness + energy[3, i] / (sigmas * noise[3, i] + of_colour * floor)
+    height, width = lit.shape
+    sigmas, of_colour = strictness * f32(_SIGMAS**2), f32(_COLOUR_FLOOR**2)
+    peak = np.zeros(width + 2, f32)
+    floor, spill = np.empty(width, f32), np.empty(width, f32)
+    fine, coarse = np.empty(width, f32), np.empty(width, f32)
+    for y in range(height):
+        up, down = max(y - 1, 0), min(y + 1, height - 1)
+        for x in range(width):
+            peak[x + 1] = max(
+                energy[0, up, x] + energy[1, up, x],
+                energy[0, y, x] + energy[1, y, x],
+                energy[0, down, x] + energy[1, down, x],
+            )
+        for x in range(width):
+            steps = min(max(f32(_FLOOR_SHARE) * lit[y, x], f32(_FLOORS[0])), f32(_FLOORS[1]))
+            floor[x] = strictness * steps * steps
+        for x in range(width):
+            spill[x] = f32(_BLUR_SHARE**2) * max(peak[x], peak[x + 1], peak[x + 2])
+        for x in range(width):
+            brightness = energy[0, y, x] / max(sigmas * noise[0, y, x] + floor[x], spill[x])
+            colour = energy[1, y, x] / max(sigmas * noise[1, y, x] + of_colour * floor[x], spill[x])
+            fine[x] = brightness + colour
+        for x in range(width):
+            brightness = energy[2, y, x] / (sigmas * noise[2, y, x] + floor[x])
+            colour = energy[3, y, x] / (sigmas * noise[3, y, x] + of_colour * floor[x])
+            coarse[x] = brightness + colour
+        for x in range(width):
+            lent = f32(_NEIGHBOURS_SHARE) * min(coarse[x], f32(1))
+            if energy[0, y, x] + energy[1, y, x] < spill[x]:
+                lent = f32(0)
+            evidence[y, x] = np.int32(f32(LIMIT) * min(max(fine[x], lent), f32(2)))
+            sure[y, x] = coarse[x] > f32(_SURE**2)

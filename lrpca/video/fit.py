@@ -12,16 +12,17 @@ import numpy as np
 from lrpca.video import align
 from lrpca.video.basis import FullSizeBasis, fit_basis
 from lrpca.video.canvas import Canvas
-from lrpca.video.change import NoiseMeter, first_noise, measure_change, residual_energy
+from lrpca.video.change import measure_change, residual_energy
 from lrpca.video.engine import Engine, FitReport
-from lrpca.video.guess import Guess
+from lrpca.video.guess import guess_backgrounds
 from lrpca.video.mixing import Mixer, plain_mix, render, spread_pixels
+from lrpca.video.noise import NoiseMeter, first_noise
 from lrpca.video.regions import changed_regions, grown, solid
 from lrpca.video.scene import Scene
 from lrpca.video.shadows import ShadowTally, find_darkening
 
 _MOST_UNHALVED = 40_000
-_FITTED_PIXELS = 4000
+_FITTED_PIXELS = 2500
 _TURNS = 2
 _FRINGE = 2  # Pixels around an object that its blur and reflections may reach.
 _FRINGE_WEIGHT = 12  # Of 255.
@@ -48,16 +49,14 @@ def fit_scene(frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine) -> S
 
     meter = NoiseMeter(canvas.size)
     for index in range(0, len(images), max(1, len(images) // 16)):
-        meter.add(residual_energy(images[index], by_course(index)), weights[index] > 0)
+        meter.add(residual_energy(images[index], by_course(index)), weights[index] > 64)
     noise = meter.noise(len(basis))
     mixer = Mixer(basis, course, noise)
-    meter, tally, misfits = NoiseMeter(canvas.size), ShadowTally(), []
+    meter, tally = NoiseMeter(canvas.size), ShadowTally()
     for image, hidden in zip(images, unseen, strict=True):
-        mix, misfit = mixer.mix(image)
-        background = render(basis, mix, canvas.ceiling)
+        background = render(basis, mixer.mix(image)[0], canvas.ceiling)
         changed = _find_changes(image, background, hidden, noise, meter)
-        tally.add(find_darkening(image, background, noise, changed, canvas.white))
-        misfits.append(misfit)
+        tally.add(find_darkening(image, background, noise, changed, canvas.white), changed)
 
     return Scene(
         canvas=canvas,
@@ -69,7 +68,6 @@ def fit_scene(frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine) -> S
         noise=meter.noise(len(basis)),
         shadow_odds=tally.odds(),
         shaky=any(pose is not None for pose in poses),
-        usual_misfit=max(float(np.median(misfits)), 0.1),
         report=report,
     )
 
@@ -79,8 +77,7 @@ def _take_turns(
 ) -> tuple[np.ndarray, np.ndarray, FitReport]:
     """The factor over time, and how far to trust each pixel of each frame (0 to 255)."""
     count, height, width = unseen.shape
-    guess = Guess(images, canvas.white)
-    backgrounds = [guess.background(index) for index in range(count)]
+    backgrounds = guess_backgrounds(images, canvas.white)
     some = slice(None, None, max(1, count // 12))
     noise = first_noise(map(residual_energy, images[some], backgrounds[some]))
     pixels = spread_pixels(height * width, _FITTED_PIXELS)
@@ -100,7 +97,7 @@ def _take_turns(
         weights = _trust(changed, unseen)
         clear = sampled(weights).repeat(3, axis=1) == 255
         course, report = engine.fit(sampled(images), clear, sampled(backgrounds))
-        basis = fit_basis(images, weights, course, 48 * (noise[0] + noise[1]) + 300)
+        basis = fit_basis(images, weights, course, 16 * (noise[0] + noise[1]) + 100)
         mixer = Mixer(basis, course, noise)
         backgrounds = [render(basis, mixer.mix(image)[0], canvas.ceiling) for image in images]
     return course, weights, report

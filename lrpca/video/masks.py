@@ -23,4 +23,4 @@ def find_objects(
         return changed
     darkening = find_darkening(image, background, noise, changed, white)
     objects = without_shadows(changed, darkening, shadow_odds)
-    return solid(with_core(objects, change.coarse > 4, 0.1))
+    return solid(with_core(objects, change.sure))

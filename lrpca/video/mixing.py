@@ -5,9 +5,12 @@ A mix is (r + 1) × 3: each colour channel has its own amount of each picture, a
 
 from functools import lru_cache
 
+import cv2
 import numpy as np
 
 from lrpca.kernels.jit import compiled
+from lrpca.video.change import f32
+from lrpca.video.linear import solve_in_place
 
 _PROBES = 1536
 _ROUNDS = 5
@@ -35,30 +38,22 @@ class Mixer:
         self._precision = 1 / (noise[:2].reshape(2, -1)[:, self._pixels].sum(axis=0) + 1)
         self._starts = np.pad(course, ((0, 0), (0, 1)))
         self._known = self._starts @ self._design[1]
+        edges = np.abs(cv2.Laplacian(basis[0, ..., 1], cv2.CV_32F, ksize=3)).ravel()[self._pixels]
+        self._on_edges = np.argsort(-edges * np.sqrt(self._precision))[: 1 + len(edges) // 8]
 
     def mix(self, image: np.ndarray) -> tuple[np.ndarray, float]:
-        """The mix, and the typical squared residual that it leaves, in units of the noise."""
+        """The mix, and the typical squared residual on the scene's edges, in units of the noise."""
         values = np.ascontiguousarray(image.reshape(-1, 3).take(self._pixels, 0).T, np.float32)
-        mix = self._starts[[_nearest(self._known, values[1], self._precision)] * 3]
-        size, misfit = mix.shape[1], np.empty_like(self._precision)
-        system = np.empty((3, size, size + 1))
-        residual = np.empty_like(values)
-        for _ in range(_ROUNDS):
-            _residual(self._design, values, self._precision, mix, residual, misfit)
-            typical = float(np.partition(misfit, len(misfit) // 3)[len(misfit) // 3])
-            # The weights narrow as the fit improves.
-            reach = np.float32(max(4.0, 9 * typical))
-            _normal_equations(self._design, residual, self._precision, misfit, reach, system)
-            change = np.linalg.solve(system[..., :size], system[..., size:])[..., 0]
-            mix += change
-        return np.ascontiguousarray(mix.T), typical
+        mix = self._starts[_nearest(self._known, values[1], self._precision), :, None].repeat(3, 1)
+        misfit = _refine(self._design, values, self._precision, mix)
+        return mix, _quantile(misfit[self._on_edges], 0.5)
 
 
 def render(basis: np.ndarray, mix: np.ndarray, ceiling: float) -> np.ndarray:
     rank, height, width, channels = basis.shape
     image = np.empty((height, width, channels), np.float32)
     rows = np.tile(mix if channels == 3 else mix.mean(axis=1, keepdims=True), (1, width))
-    _render(basis.reshape(rank, height, -1), rows, np.float32(ceiling), image.reshape(height, -1))
+    _render(basis.reshape(rank, height, -1), rows, f32(ceiling), image.reshape(height, -1))
     return image
 
 
@@ -72,64 +67,66 @@ def _render(basis: np.ndarray, mix: np.ndarray, ceiling: np.float32, out: np.nda
             for i in range(length):
                 out[y, i] += mix[k, i] * basis[k, y, i]
         for i in range(length):
-            out[y, i] = min(max(out[y, i], np.float32(0)), ceiling)
+            out[y, i] = min(max(out[y, i], f32(0)), ceiling)
 
 
 @compiled(fastmath=True, error_model="numpy")
 def _nearest(known: np.ndarray, values: np.ndarray, precision: np.ndarray) -> int:
-    best, least = 0, np.float32(len(values))
+    best, least = 0, f32(len(values))
     for t in range(len(known)):
-        cost = np.float32(0)
+        cost = f32(0)
         for i in range(len(values)):
-            misfit = (known[t, i] - values[i]) ** 2 * precision[i]
-            cost += misfit / (misfit + np.float32(9))
+            residual = known[t, i] - values[i]
+            misfit = residual * residual * precision[i]
+            cost += misfit / (misfit + f32(9))
         if cost < least:
             best, least = t, cost
     return best
 
 
-@compiled(fastmath=True)
-def _residual(
-    design: np.ndarray,
-    values: np.ndarray,
-    precision: np.ndarray,
-    mix: np.ndarray,
-    residual: np.ndarray,
-    misfit: np.ndarray,
-) -> None:
-    misfit[:] = 0
-    for c in range(3):
-        for i in range(len(misfit)):
-            residual[c, i] = values[c, i]
-        for k in range(design.shape[1]):
-            for i in range(len(misfit)):
-                residual[c, i] -= mix[c, k] * design[c, k, i]
-        for i in range(len(misfit)):
-            misfit[i] += residual[c, i] ** 2 * precision[i] / np.float32(3)
-
-
 @compiled(fastmath=True, error_model="numpy")
-def _normal_equations(
-    design: np.ndarray,
-    residual: np.ndarray,
-    precision: np.ndarray,
-    misfit: np.ndarray,
-    reach: np.float32,
-    out: np.ndarray,
-) -> None:
-    """With Geman and McClure's weights, and damped: a plain background is much like the offset."""
-    size = design.shape[1]
-    weight = np.empty_like(misfit)
-    for i in range(len(weight)):
-        weight[i] = precision[i] / (np.float32(1) + misfit[i] / reach) ** 2
-    for c in range(3):
-        for j in range(size):
-            for k in range(j, size + 1):
-                other = design[c, k] if k < size else residual[c]
-                total = np.float32(0)
-                for i in range(len(weight)):
-                    total += weight[i] * design[c, j, i] * other[i]
-                out[c, j, k] = total
-                if k < size:
-                    out[c, k, j] = total
-            out[c, j, j] = out[c, j, j] * (1 + 1e-3) + 1e-9
+def _refine(
+    design: np.ndarray, values: np.ndarray, precision: np.ndarray, mix: np.ndarray
+) -> np.ndarray:
+    """Reweighted least squares, with Geman and McClure's weights. Returns each pixel's misfit."""
+    _, size, count = design.shape
+    systems, weight = np.empty((size, size + 1, 3)), np.empty(count, f32)
+    for _ in range(_ROUNDS):
+        residual, misfit = values.copy(), np.zeros(count, f32)
+        for c in range(3):
+            for k in range(size):
+                for i in range(count):
+                    residual[c, i] -= mix[k, c] * design[c, k, i]
+            for i in range(count):
+                misfit[i] += residual[c, i] * residual[c, i] * precision[i] / f32(3)
+        reach = f32(max(4.0, 9 * _quantile(misfit, 1 / 3)))  # It narrows as the fit improves.
+        for i in range(count):
+            excess = f32(1) + misfit[i] / reach
+            weight[i] = precision[i] / (excess * excess)
+        for c in range(3):
+            for j in range(size):
+                for k in range(j, size + 1):
+                    other, total = design[c, k] if k < size else residual[c], f32(0)
+                    for i in range(count):
+                        total += weight[i] * design[c, j, i] * other[i]
+                    systems[j, k, c] = total
+                # Damped, since a plain background is much like the offset.
+                systems[j, j, c] = systems[j, j, c] * (1 + 1e-3) + 1e-9
+        solve_in_place(systems)
+        for c in range(3):
+            for j in range(size):
+                mix[j, c] += systems[j, size, c]
+    return misfit
+
+
+@compiled(fastmath=True)
+def _quantile(values: np.ndarray, share: float) -> float:
+    """To within a few per cent, by bisecting its logarithm."""
+    power, step = 10.0, 10.0
+    for _ in range(9):
+        limit, below = f32(2.0**power), 0
+        for i in range(len(values)):
+            below += values[i] < limit
+        power += step if below < share * len(values) else -step
+        step /= 2
+    return 2.0**power

@@ -40,7 +40,6 @@ def write_model(path: Path, state: LiveState, sensitivity: float, overwrite: boo
         "format_version": FORMAT_VERSION,
         "canvas": asdict(scene.canvas),
         "shaky": scene.shaky,
-        "usual_misfit": scene.usual_misfit,
         "report": scene.report._asdict(),
         "seen": state.seen,
         "sensitivity": float(sensitivity),
@@ -96,7 +95,6 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> LiveState:
         noise=arrays["noise"],
         shadow_odds=arrays["shadow_odds"],
         shaky=bool(header["shaky"]),
-        usual_misfit=float(header["usual_misfit"]),
         report=FitReport(**header["report"]),
     )
     return LiveState(scene, arrays["stays"], int(header["seen"]))

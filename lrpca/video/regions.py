@@ -6,11 +6,11 @@ from functools import cache
 import cv2
 import numpy as np
 
-from lrpca.video.change import Change
+from lrpca.kernels.jit import compiled
+from lrpca.video.change import LIMIT, Change
 
 Box = tuple[slice, slice]
 
-_SURE = 4.0  # A region needs a core this far past the tolerance, in squared units.
 _CORE_SHARE = 0.1
 _FEWEST_CORE_PIXELS = 4
 _LARGEST_HOLE = 0.25  # Of the region around it.
@@ -18,22 +18,15 @@ _LARGEST_HOLE = 0.25  # Of the region around it.
 
 def changed_regions(change: Change) -> np.ndarray:
     """Pixels that differ along with their neighbours, in regions that have a sure core."""
-    evidence = np.maximum(change.fine, np.minimum(change.coarse, 1) * np.float32(0.7))
-    votes = cv2.GaussianBlur(np.minimum(evidence, 2), (5, 5), 1.0)
-    return with_core(votes > 1, change.coarse > _SURE, _CORE_SHARE)
+    return with_core(cv2.GaussianBlur(change.evidence, (5, 5), 1.0) > LIMIT, change.sure)
 
 
-def with_core(mask: np.ndarray, core: np.ndarray, share: float) -> np.ndarray:
-    """The regions of `mask` of which `core` makes up at least `share`."""
+def with_core(mask: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """The regions of `mask` that have a fair share of `core`."""
     kept = np.zeros_like(mask)
-    core = core & mask
-    if not core.any():
-        return kept
-    count, labels = cv2.connectedComponents(mask.view(np.uint8))
-    inside = labels[mask]
-    cores = np.bincount(labels[core], minlength=count)
-    enough = np.maximum(share * np.bincount(inside, minlength=count), _FEWEST_CORE_PIXELS)
-    kept[mask] = (cores >= enough)[inside]
+    if (core & mask).any():
+        count, labels = cv2.connectedComponents(mask.view(np.uint8))
+        _keep_cored(labels.reshape(-1), count, core.reshape(-1), kept.reshape(-1))
     return kept
 
 
@@ -74,3 +67,15 @@ def each_region(mask: np.ndarray, margin: int, smallest: int) -> Iterator[tuple[
 def _disc(radius: int) -> np.ndarray:
     down, across = np.ogrid[-radius : radius + 1, -radius : radius + 1]
     return (down**2 + across**2 <= radius * (radius + 1)).astype(np.uint8)
+
+
+@compiled()
+def _keep_cored(labels: np.ndarray, count: int, core: np.ndarray, kept: np.ndarray) -> None:
+    areas, cores = np.zeros(count), np.zeros(count)
+    for i in range(len(labels)):
+        if labels[i]:
+            areas[labels[i]] += 1
+            cores[labels[i]] += core[i]
+    for i in range(len(labels)):
+        if labels[i]:
+            kept[i] = cores[labels[i]] >= max(_CORE_SHARE * areas[labels[i]], _FEWEST_CORE_PIXELS)

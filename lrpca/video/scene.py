@@ -14,7 +14,7 @@ from lrpca.video.engine import FitReport
 from lrpca.video.mixing import Mixer, render
 
 _UNSEEN = 1e12  # The noise of a pixel that the scene does not cover.
-_POOR_FIT = 2.0  # Times the usual misfit; the camera may have been knocked.
+_POOR_FIT = 3.0  # With edges this far off, in units of the noise, the camera may have moved.
 
 
 class Expectation(NamedTuple):
@@ -47,21 +47,21 @@ class Scene:
     noise: np.ndarray
     shadow_odds: np.ndarray
     shaky: bool
-    usual_misfit: float
     report: FitReport
 
     def view(self, image: np.ndarray) -> View:
         mix, misfit = self.mixer.mix(image)
-        if self.shaky or misfit > _POOR_FIT * self.usual_misfit:
+        if self.shaky or misfit > _POOR_FIT:
             pose = self._tracker.pose(image)
             if pose is not None:
                 return View(self.mixer.mix(align.to_scene(image, pose))[0], pose)
         return View(mix, None)
 
     def expect(self, view: View) -> Expectation:
-        background = align.to_frame(render(self.basis, view.mix, self.canvas.ceiling), view.pose)
+        background = render(self.basis, view.mix, self.canvas.ceiling)
         noise = self.noise
         if view.pose is not None:
+            background = np.maximum(align.to_frame(background, view.pose), 0)
             noise = np.stack([align.to_frame(part, view.pose, cv2.INTER_LINEAR) for part in noise])
             noise[:, align.out_of_view(self.canvas.size, view.pose, of_scene=False)] = _UNSEEN
         return Expectation(background, noise, self.shadow_odds)

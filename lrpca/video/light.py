@@ -1,0 +1,46 @@
+"""Smooth changes of light, told from objects, on a coarse grid of cells."""
+
+import cv2
+import numpy as np
+
+CELLS = (24, 18)
+_SPAN = 7  # Cells. A sharply bounded change much smaller than this is an object.
+# All in units of log gain.
+_EVEN = 0.1
+_BEND = 0.04
+_FARTHEST = 1.0
+
+
+def overall_light(ratio: np.ndarray) -> np.ndarray:
+    """The log gain of each colour, from the log `ratio` of a frame to the background."""
+    gain, even = _cells(ratio)
+    return _middle(gain[even])
+
+
+def local_light(ratio: np.ndarray) -> np.ndarray:
+    """The same for each cell."""
+    gain, even = _cells(ratio)
+    overall = _middle(gain[even])
+    gain -= overall
+    even &= np.abs(gain[..., 1]) < _FARTHEST
+    # OpenCV's wide median filter takes only bytes.
+    steps = np.rint(np.where(even[..., None], gain, 0) * 120 + 128).clip(0, 255).astype(np.uint8)
+    broad = (cv2.medianBlur(steps, _SPAN) - np.float32(128)) / 120
+
+    # A pool of light, however small, joins the rest of the picture without an edge.
+    gentle = even & (np.abs(gain - cv2.blur(gain, (3, 3)))[..., 1] < _BEND)
+    _, labels = cv2.connectedComponents(gentle.view(np.uint8), connectivity=4)
+    joined = gentle & (labels == np.bincount(labels[gentle], minlength=1).argmax())
+    return overall + np.where(joined[..., None], gain, broad)
+
+
+def _cells(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean, and whether it is even: light keeps a cell's texture, an object does not."""
+    mean = cv2.resize(ratio, CELLS, interpolation=cv2.INTER_AREA)
+    square = cv2.resize(ratio * ratio, CELLS, interpolation=cv2.INTER_AREA)
+    spread = (square - mean * mean) @ np.full(3, 1 / 3, np.float32)
+    return mean, spread <= max(_EVEN**2, np.sort(spread, axis=None)[spread.size // 8])
+
+
+def _middle(values: np.ndarray) -> np.ndarray:
+    return np.sort(values, axis=0)[len(values) // 2]
