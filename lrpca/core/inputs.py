@@ -1,4 +1,4 @@
-"""From what callers pass to tensors, and from tensors back to the kind that they passed."""
+"""From what callers pass to observations."""
 
 import sys
 import warnings
@@ -10,24 +10,9 @@ import torch
 from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
+from lrpca.core.entries import EntryObservations
+from lrpca.core.kinds import Kind, SparseKind
 from lrpca.core.observations import Observations
-
-
-@dataclass(frozen=True)
-class Kind:
-    """The caller's kind of array: a tensor on `device`, a DataFrame with `labels`, or NumPy."""
-
-    device: torch.device | None = None
-    labels: tuple[Any, Any] | None = None
-
-    def array(self, tensor: Tensor) -> Any:
-        return tensor.detach().cpu().numpy() if self.device is None else tensor.to(self.device)
-
-    def matrix(self, tensor: Tensor) -> Any:
-        """For a tensor with a value for each entry of the input."""
-        if self.labels is None:
-            return self.array(tensor)
-        return sys.modules["pandas"].DataFrame(self.array(tensor), *self.labels)
 
 
 @dataclass(frozen=True)
@@ -39,13 +24,15 @@ class Input:
 
 def read_input(data: Any, mask: Any, device: str | torch.device | None) -> Input:
     """Check the caller's matrix or batch, and wrap it; without a copy where the kernels allow."""
+    if is_sparse(data):
+        return _read_entries(data, mask, device)
     kind = Kind(data.device) if isinstance(data, Tensor) else Kind()
     if _is_frame(data):
         kind, data = Kind(labels=(data.index, data.columns)), _frame_values(data)
     hidden = None
     if isinstance(data, np.ma.MaskedArray):
         hidden, data = np.ma.getmaskarray(data), data.data
-    values = _supported_dtype(_as_tensor(data))
+    values = _supported_dtype(as_tensor(data))
     if values.ndim not in (2, 3) or 0 in values.shape:
         raise ValueError(
             "expected a matrix, or a batch of matrices, with at least one row and one column; "
@@ -55,12 +42,63 @@ def read_input(data: Any, mask: Any, device: str | torch.device | None) -> Input
 
     observed = None if mask is None else _read_mask(mask, values)
     if hidden is not None:
-        shown = ~_as_tensor(hidden).to(values.device)
+        shown = ~as_tensor(hidden).to(values.device)
         observed = shown if observed is None else observed & shown
     batch = values if values.ndim == 3 else values[None]
     masks = [None] * len(batch) if observed is None else list(observed.expand(batch.shape))
     matrices = [_wrap(matrix, seen) for matrix, seen in zip(batch, masks, strict=True)]
     return Input(matrices, values.ndim == 3, kind)
+
+
+def is_sparse(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        return data.layout != torch.strided
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
+
+
+def as_coo(data: Any) -> Tensor:
+    """A SciPy or torch sparse matrix as floats in torch's COO layout. Stored zeros stay."""
+    if data.ndim != 2 or 0 in data.shape or (isinstance(data, Tensor) and data.dense_dim()):
+        raise ValueError(
+            "expected one sparse matrix, with at least one row and one column; "
+            f"got shape {tuple(data.shape)}"
+        )
+    if isinstance(data, Tensor):
+        return data.to_sparse_coo().to(_float_type(data))
+    listed = data.tocoo()
+    values = as_tensor(listed.data)
+    index = torch.from_numpy(np.array(listed.coords, np.int64))
+    return torch.sparse_coo_tensor(
+        index,
+        values.to(_float_type(values)),
+        data.shape,
+        is_coalesced=bool((index[0] * data.shape[1] + index[1]).diff().gt(0).all()),
+        check_invariants=False,
+    )
+
+
+def _read_entries(data: Any, mask: Any, device: str | torch.device | None) -> Input:
+    if mask is not None:
+        raise ValueError("a sparse matrix takes no mask: its stored entries are the observed ones")
+    stored = as_coo(data)
+    if max(stored.shape) > torch.iinfo(torch.int32).max:
+        raise ValueError(f"shape {tuple(stored.shape)} is too large; drop the empty lines")
+    listed = stored.coalesce()
+    if repeats := stored._nnz() - listed._nnz():
+        message = f"{repeats} entries repeat a position, and were added up as SciPy and torch do"
+        warnings.warn(message, UserWarning, stacklevel=5)
+    device = listed.device if device is None else _available(device)
+    index, values = listed.indices().to(device, torch.int32), listed.values().to(device)
+    if values.isinf().any():
+        raise ValueError("the input holds infinities; set them to NaN to mark them missing")
+    if (missing := values.isnan()).any():
+        index, values = index[:, ~missing], values[~missing]
+    shape = (listed.shape[0], listed.shape[1])
+    entries = EntryObservations(index[0].contiguous(), index[1].contiguous(), values, shape)
+    home, form = (data.device, data.layout) if isinstance(data, Tensor) else (None, type(data))
+    return Input(
+        [entries], False, SparseKind(home, form=form, shape=shape, positions=entries.positions)
+    )
 
 
 def _wrap(values: Tensor, mask: Tensor | None) -> Observations:
@@ -82,7 +120,7 @@ def _frame_values(frame: Any) -> np.ndarray:
     return np.asarray(frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
 
 
-def _as_tensor(data: Any) -> Tensor:
+def as_tensor(data: Any) -> Tensor:
     if isinstance(data, Tensor):
         return data
     array = np.asarray(data)
@@ -100,15 +138,20 @@ def _as_tensor(data: Any) -> Tensor:
 
 
 def _supported_dtype(values: Tensor) -> Tensor:
+    return values if values.dtype == torch.uint8 else values.to(_float_type(values))
+
+
+def _float_type(values: Tensor) -> torch.dtype:
     if values.is_complex():
         raise TypeError("complex input is not supported; pass the real and imaginary parts stacked")
-    if values.dtype in (torch.uint8, torch.float32, torch.float64):
-        return values
-    return values.to(torch.float32 if values.element_size() <= 2 else torch.float64)
+    single = values.dtype == torch.float32 or values.dtype.itemsize <= 2
+    return torch.float32 if single else torch.float64
 
 
 def _read_mask(mask: Any, values: Tensor) -> Tensor:
-    observed = _as_tensor(mask).to(values.device)
+    if is_sparse(mask):
+        raise TypeError("the mask must be dense; or pass the observed entries as a sparse matrix")
+    observed = as_tensor(mask).to(values.device)
     if observed.shape not in (values.shape, values.shape[-2:]):
         raise ValueError(
             f"the mask has shape {tuple(observed.shape)} but the data has {tuple(values.shape)}"

@@ -111,6 +111,12 @@ class Observations(ABC):
     def per_entry(self, lines: Pair) -> Pair:
         """A value for each row and one for each column, shaped to broadcast to the entries."""
 
+    def _multiply_gain(self, gain: Pair) -> None:
+        """For `rescaled`, on its copy."""
+        self.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
+        rows, cols, values = self.sample
+        self.sample = Sample(rows, cols, values * gain.rows[rows] * gain.cols[cols])
+
 
 def typical_magnitude(values: Tensor) -> float:
     """The median magnitude of the values that are not zero, or 0 if all are."""

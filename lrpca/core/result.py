@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lrpca.core.inputs import Kind
-from lrpca.core.observations import Observations
+from lrpca.core.inputs import as_tensor
+from lrpca.core.kinds import Kind, SparseKind
+from lrpca.core.observations import Observations, product_at
 from lrpca.core.scores import OUTLIER_SCORE, score_entries
 from lrpca.kernels import Pair
 
 Status = Literal["exact", "converged", "max_iter", "diverged"]
 _BEST_FIRST: tuple[Status, ...] = ("exact", "converged", "max_iter", "diverged")
+_MOST_FILLED_IN = 1 << 30
+_POSITIONS_AT_ONCE = 1 << 18
 
 
 class Record(NamedTuple):
@@ -63,6 +66,9 @@ class Result:
     The m × n arrays are built on first use, from the factors and the input as it is then.
     For a batch they have its leading dimension, the scalars describe its worst matrix, and
     `result[k]` is the result for matrix k alone.
+
+    For a sparse input, `sparse` and `outliers` are sparse matrices that store the outliers, and
+    `scores` is one that stores every observed entry. `low_rank` is dense; `at` spares building it.
     """
 
     def __init__(self, fits: list[Fit], kind: Kind, batched: bool) -> None:
@@ -71,22 +77,46 @@ class Result:
     @cached_property
     def low_rank(self) -> Any:
         """`left @ right.T`. It fills in missing entries, and is NaN in wholly missing lines."""
+        m, n = self._fits[0].data.shape
+        if isinstance(self._kind, SparseKind) and m * n > _MOST_FILLED_IN:
+            raise MemoryError(
+                f"the whole {m} × {n} low-rank part is too large to build; "
+                "use result.at(rows, cols), or result.left and result.right"
+            )
         return self._kind.matrix(self._collect(Fit.low_rank))
+
+    def at(self, rows: Any, cols: Any) -> Any:
+        """`low_rank[rows, cols]` without building it: integer positions that broadcast together."""
+        data = self._fits[0].data
+        rows = _read_positions("row", rows, data.shape[0]).to(data.device)
+        cols = _read_positions("column", cols, data.shape[1]).to(data.device)
+        try:
+            rows, cols = torch.broadcast_tensors(rows, cols)
+        except RuntimeError as error:
+            shapes = f"{tuple(rows.shape)} and {tuple(cols.shape)}"
+            raise ValueError(f"rows and cols must broadcast together, got {shapes}") from error
+
+        def evaluate(fit: Fit) -> Tensor:
+            parts = (side.reshape(-1).split(_POSITIONS_AT_ONCE) for side in (rows, cols))
+            values = [product_at(fit.factors, i, j) for i, j in zip(*parts, strict=True)]
+            return torch.cat(values).view(rows.shape)
+
+        return self._kind.array(self._collect(evaluate))
 
     @cached_property
     def sparse(self) -> Any:
         """The whole residual at outliers; zero elsewhere and at missing entries."""
-        return self._kind.matrix(self._collect(Fit.sparse))
+        return self._kind.entries(self._collect(Fit.sparse))
 
     @cached_property
     def outliers(self) -> Any:
         """True where the score is over 3.5."""
-        return self._kind.matrix(self._collect(Fit.outliers))
+        return self._kind.entries(self._collect(Fit.outliers))
 
     @cached_property
     def scores(self) -> Any:
         """The size of each residual in units of the local noise; NaN at missing entries."""
-        return self._kind.matrix(self._collect(lambda fit: fit.scores))
+        return self._kind.entries(self._collect(lambda fit: fit.scores), keep_zeros=True)
 
     @cached_property
     def left(self) -> Any:
@@ -154,3 +184,13 @@ class Result:
             return pad(fit.factors[side], (0, self.rank - fit.factors[side].shape[1]))
 
         return self._kind.array(self._collect(widen))
+
+
+def _read_positions(name: str, positions: Any, length: int) -> Tensor:
+    index = as_tensor(positions)
+    if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):
+        raise TypeError(f"{name} positions must be integers, got {index.dtype}")
+    index = index.long()
+    if len(outside := index[(index < -length) | (index >= length)]):
+        raise IndexError(f"{name} {outside[0].item()} is out of range for {length} {name}s")
+    return index % length
