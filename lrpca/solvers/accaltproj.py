@@ -3,13 +3,12 @@
 import math
 
 import torch
-from torch import Tensor
 
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.alternating import AlternatingProjections, ProjectionState
 from lrpca.solvers.options import between
-from lrpca.solvers.truncation import stepped, tangent_svd, thresholded
+from lrpca.solvers.truncation import shortened, stepped, tangent_svd, thresholded
 
 
 class AccAltProj(AlternatingProjections):
@@ -23,7 +22,7 @@ class AccAltProj(AlternatingProjections):
             given. With neither, ζ is measured from the residual.
         beta: The β there. By default 1.1 μ r / (2 √(m n)), with the first estimate's incoherence μ.
         beta_init: The first threshold over σ₁(Y). By default that threshold is measured.
-        trim: Shorten the rows of the singular vectors to `incoherence` before each projection.
+        trim: Cut the rows of U and V to the length √(μ r / n) before each projection.
         incoherence: The μ to trim to. By default, three times the first estimate's.
     """
 
@@ -49,13 +48,7 @@ class AccAltProj(AlternatingProjections):
     def step(self, data: Observations, state: ProjectionState) -> ProjectionState:
         u, _, v = state.svd.top(state.target_rank)
         if self.trim:
-            limit = self.incoherence or 3 * state.incoherence
-            u, v = (torch.linalg.qr(trimmed(basis, limit)).Q for basis in (u, v))
+            energy = (self.incoherence or 3 * state.incoherence) * state.target_rank
+            u, v = (torch.linalg.qr(shortened(b, math.sqrt(energy / len(b)))).Q for b in (u, v))
         cleaned = stepped(state.factors, thresholded(data, state.factors, state.cutoff.hard))
         return self._truncate(data, state, tangent_svd(cleaned, Pair(u, v)), state.target_rank)
-
-
-def trimmed(basis: Tensor, incoherence: float) -> Tensor:
-    """`basis` (n × r) with every row that is longer than √(μ r / n) cut to that length."""
-    limit = math.sqrt(incoherence * basis.shape[1] / len(basis))
-    return basis * (limit / basis.norm(dim=1, keepdim=True).clamp_min(limit))

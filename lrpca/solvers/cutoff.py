@@ -19,8 +19,9 @@ LINE_SAMPLE = 64
 _QUANTILE, _MULTIPLE = 0.25, 8.0
 _LEAST_MULTIPLE, _SQUEEZE = 3.0, 0.85
 _FASTEST_FALL = 0.3
-# Smaller changes are ignored, or entries near the cutoff would go in and out for ever.
-_SLACK = 0.12
+# Smaller changes are ignored, or entries near the cutoff would go in and out for ever. Once the
+# residuals are known to be noise the slack widens at each step, until the cutoff is fixed.
+_SLACK, _WIDENING = 0.12, 1.25
 _LEAST_AT_START = 3.0
 _LONGEST_SORTED_LINE = 4096
 
@@ -35,6 +36,7 @@ class Cutoff(NamedTuple):
     level: float = math.inf
     """The mean of those quartiles."""
     squeezed_at: float = math.inf
+    slack: float = _SLACK
 
     @property
     def hard(self) -> Influence:
@@ -43,7 +45,8 @@ class Cutoff(NamedTuple):
 
     def is_down(self, noise: float) -> bool:
         """Whether no further fall will bring outliers to light."""
-        return not self.falling or self.lines.rows.median().item() <= 2 * noise
+        scheduled = self.level == math.inf
+        return not self.falling or (scheduled and self.lines.rows.median().item() <= 2 * noise)
 
 
 def uniform(data: Observations, level: float | Tensor) -> Cutoff:
@@ -51,8 +54,12 @@ def uniform(data: Observations, level: float | Tensor) -> Cutoff:
     return Cutoff(data.filled(level), falling=True)
 
 
-def largest_share(data: Observations, factors: Pair, share: float) -> Cutoff:
-    """Yi et al.'s sparsification: the entries in the top `share` of both their row and column."""
+def sparsifying(
+    data: Observations, factors: Pair, share: float | None, previous: Cutoff | None = None
+) -> Cutoff:
+    """The entries in the top `share` of both their row and their column; `measured` if None."""
+    if share is None:
+        return measured(data, factors, previous)
     residuals = data.line_residuals(factors, _LONGEST_SORTED_LINE)
     return Cutoff(line_quantiles(residuals, 1 - share), falling=False)
 
@@ -71,11 +78,12 @@ def measured(data: Observations, factors: Pair, previous: Cutoff | None = None) 
         return Cutoff(lines, falling=True)
     level = sum(side.mean().item() for side in quartiles) / 2
     multiple, squeezed_at = _next_multiple(previous, level)
-    lines = Pair(
-        *(_approach(multiple * q, old) for q, old in zip(quartiles, previous.lines, strict=True))
-    )
+    resting = level >= 0.5 * squeezed_at and multiple == previous.multiple
+    slack = previous.slack * _WIDENING if resting and level > 0 else _SLACK
+    pairs = zip(quartiles, previous.lines, strict=True)
+    lines = Pair(*(_approach(multiple * quartile, old, slack) for quartile, old in pairs))
     fell = (torch.cat(lines) < torch.cat(previous.lines)).float().mean().item() > 0.25
-    return Cutoff(lines, fell or level < 0.5 * squeezed_at, multiple, level, squeezed_at)
+    return Cutoff(lines, fell or not resting, multiple, level, squeezed_at, slack)
 
 
 def _next_multiple(previous: Cutoff, level: float) -> tuple[float, float]:
@@ -94,6 +102,6 @@ def _next_multiple(previous: Cutoff, level: float) -> tuple[float, float]:
     return previous.multiple * _SQUEEZE, previous.squeezed_at
 
 
-def _approach(wanted: Tensor, old: Tensor) -> Tensor:
+def _approach(wanted: Tensor, old: Tensor, slack: float) -> Tensor:
     new = torch.maximum(wanted, _FASTEST_FALL * old).clamp_min(torch.finfo(old.dtype).eps)
-    return torch.where((new - old).abs() <= _SLACK * old, old, new)
+    return torch.where((new / old).log().abs() <= slack, old, new)

@@ -16,7 +16,7 @@ OVERSAMPLING = 3
 _MOST_ROUNDS = 12
 
 Operator = Callable[[Pair], Pair]
-"""A matrix A that is never formed: it takes probes to (A @ probes.cols, Aᵀ @ probes.rows)."""
+"""A matrix A that need not be formed: it takes probes to (A @ probes.cols, Aᵀ @ probes.rows)."""
 
 
 class Svd(NamedTuple):
@@ -26,6 +26,9 @@ class Svd(NamedTuple):
 
     def top(self, rank: int) -> "Svd":
         return Svd(self.u[:, :rank], self.sigma[:rank], self.v[:, :rank])
+
+    def chosen(self, keep: Tensor) -> "Svd":
+        return Svd(self.u[:, keep], self.sigma[keep], self.v[:, keep])
 
     def factors(self) -> Pair:
         return algebra.balanced(*self)
@@ -40,6 +43,10 @@ def thresholded(data: Observations, factors: Pair, influence: Influence) -> Oper
     return lambda probes: data.sweep(factors, influence, probes, data.nothing).pull
 
 
+def formed(matrix: Tensor) -> Operator:
+    return lambda probes: Pair(matrix @ probes.cols, matrix.T @ probes.rows)
+
+
 def stepped(factors: Pair, direction: Operator, step: float = 1.0) -> Operator:
     """X + step · direction."""
     left, right = factors
@@ -52,6 +59,11 @@ def stepped(factors: Pair, direction: Operator, step: float = 1.0) -> Operator:
         )
 
     return apply
+
+
+def full_svd(matrix: Tensor) -> Svd:
+    u, sigma, vh = torch.linalg.svd(matrix, full_matrices=False)
+    return Svd(u, sigma, vh.T)
 
 
 def refined_svd(matrix: Operator, start: Pair, rounds: int) -> Svd:
@@ -99,6 +111,19 @@ def tangent_svd(matrix: Operator, bases: Pair) -> Svd:
     along_v, along_u = matrix(bases)
     outside_u = along_v - u @ (u.T @ along_v)
     return Svd(*algebra.svd(Pair(torch.cat([u, outside_u], 1), torch.cat([along_u, v], 1))))
+
+
+def over_roots(sides: Pair, sigma: Tensor) -> Pair:
+    """Factors of `sides.rows` Σ⁺ `sides.cols.T`, where values lost in rounding count as 0."""
+    info = torch.finfo(sigma.dtype)
+    scale = sigma.where(sigma > 10 * info.eps * sigma[0] + info.tiny, torch.inf).rsqrt()
+    return Pair(sides.rows * scale, sides.cols * scale)
+
+
+def shortened(factor: Tensor, length: float) -> Tensor:
+    """`factor` with every longer row cut to this length."""
+    norms = factor.norm(dim=1, keepdim=True)
+    return factor * torch.where(norms > length, length / norms, 1.0)
 
 
 def incoherence_of(svd: Svd) -> float:

@@ -1,0 +1,34 @@
+"""How large a singular value the residual would have by chance, if it held no structure."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from lrpca.core.observations import Observations
+from lrpca.kernels import Pair
+from lrpca.solvers.cutoff import LINE_SAMPLE
+
+Kept = Callable[[Tensor, Tensor], Tensor]
+
+
+def below(residuals: Tensor, threshold: Tensor) -> Tensor:
+    return residuals.where(residuals.abs() <= threshold, 0.0)
+
+
+def noise_edge(data: Observations, factors: Pair, thresholds: Pair, kept: Kept = below) -> float:
+    """The spectral norm of noise with the energy that thresholding leaves in each line, over p.
+
+    For even noise it is the norm of a row plus that of a column; heavy lines count for more.
+    """
+    typical, heaviest = 0.0, 0.0
+    samples = data.line_residuals(factors, LINE_SAMPLE)
+    for side, lines in enumerate(samples):
+        threshold = thresholds[side].clamp_min(thresholds[1 - side].median())
+        pulls = kept(lines.nan_to_num(0.0), threshold[:, None])
+        sampled = (lines == lines).sum(1).clamp_min(1)
+        energy = pulls.square().sum(1).double() * data.counts[side] / sampled
+        if energy.any():
+            typical += math.sqrt((energy.square().sum() / energy.sum()).item())
+            heaviest = max(heaviest, math.sqrt(energy.max().item()))
+    return max(typical, heaviest) / data.share

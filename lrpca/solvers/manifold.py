@@ -1,0 +1,45 @@
+"""Gradient descent on the manifold of rank-r matrices (Zhang and Yang, 2018)."""
+
+from typing import Literal
+
+import torch
+
+from lrpca.kernels import Pair
+from lrpca.solvers.options import one_of
+from lrpca.solvers.sparsified import SparsifiedGradient
+from lrpca.solvers.truncation import Operator, full_svd, over_roots, stepped, tangent_svd
+
+
+class ManifoldGD(SparsifiedGradient):
+    """With X = U Σ Vᵀ and W = X + (η / p) (Y − X − S), a step maps W back to rank r.
+
+    - "projective": the truncated SVD of W's projection on the tangent space at X.
+    - "orthographic": W V (Uᵀ W V)⁻¹ Uᵀ W.
+
+    Args:
+        sparsity: The paper's γ: S is the residuals in this top share of both their row and their
+            column. By default the share of each line is measured.
+        step_size: η. By default it adapts as the run goes.
+        retraction: One of the two above.
+    """
+
+    _first_step, _longest_step = 1.0, 1.6
+
+    def __init__(
+        self,
+        *,
+        sparsity: float | None = None,
+        step_size: float | None = None,
+        retraction: Literal["projective", "orthographic"] = "projective",
+    ) -> None:
+        super().__init__(sparsity=sparsity, step_size=step_size)
+        self.retraction = one_of("retraction", retraction, ("projective", "orthographic"))
+
+    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+        bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+        target = stepped(factors, residual, step / share)
+        if self.retraction == "projective":
+            return tangent_svd(target, bases).top(factors.rows.shape[1]).factors()
+        along_v, along_u = target(bases)
+        core = full_svd(bases.rows.T @ along_v)
+        return over_roots(Pair(along_v @ core.v, along_u @ core.u), core.sigma)

@@ -1,0 +1,188 @@
+"""APGD on linear measurements b = A(X) + B s + noise, where there is no matrix Y to hand."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.inputs import as_coo, as_tensor, is_sparse
+from lrpca.core.kinds import Kind
+from lrpca.core.observations import typical_magnitude
+from lrpca.core.sampling import gaussian
+from lrpca.core.suitability import is_integer
+from lrpca.kernels import Pair
+from lrpca.solvers.stride import first_stride
+from lrpca.solvers.truncation import formed, leading_svd, stepped
+
+if TYPE_CHECKING:
+    from lrpca.solvers.apgd import APGD
+
+_FIRST_STEP = 0.5
+_FASTEST_FALL = 0.7
+_EDGE_MARGIN = 1.1
+# In lower quartiles: about one deviation of Gaussian noise.
+_WEIGHT_PER_QUARTILE = 3.5
+
+
+class Recovery(NamedTuple):
+    """X = `left @ right.T` and s = `sparse`, in the kind of array that b was."""
+
+    left: Any
+    right: Any
+    sparse: Any
+    n_iter: int
+
+
+class _Map(NamedTuple):
+    """A linear map and its adjoint, with the mean eigenvalue of their product."""
+
+    apply: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Tensor]
+    gain: float
+
+    def back(self, residual: Tensor) -> Tensor:
+        """On average, this undoes `apply`."""
+        return self.adjoint(residual) / self.gain
+
+
+@torch.no_grad()
+def recover(
+    solver: "APGD",
+    measurements: Any,
+    shape: tuple[int, int],
+    low_rank_map: Any,
+    sparse_map: Any,
+    tol: float,
+    max_iter: int,
+) -> Recovery:
+    """See `APGD.from_measurements`."""
+    b = _read_vector(measurements)
+    if len(shape) != 2 or not all(is_integer(side) and side > 0 for side in shape):
+        raise ValueError(f"shape must be two whole numbers above 0, got {shape!r}")
+    unit = typical_magnitude(b) or 1.0
+    maps = _read_map("low_rank_map", low_rank_map, shape, b), _read_sparse_map(sparse_map, b)
+    run = _Descent(solver, b / unit, unit, shape, *maps)
+    n_iter = calm = 0
+    while calm < 3 and n_iter < max_iter:
+        calm = calm + 1 if run.step() <= 0.1 * tol else 0
+        n_iter += 1
+    if calm < 3:
+        message = f"APGD had not converged after {max_iter} iterations; raise max_iter or tol"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    kind = Kind(b.device if isinstance(measurements, Tensor) else None)
+    left, right = (kind.array(factor * unit**0.5) for factor in run.factors)
+    return Recovery(left, right, kind.array(run.sparse * unit), n_iter)
+
+
+class _Descent:
+    """One run, in units of a typical measurement."""
+
+    def __init__(
+        self, solver: "APGD", b: Tensor, unit: float, shape: tuple[int, int], a: _Map, s_map: _Map
+    ) -> None:
+        self.solver, self.b, self.unit, self.a, self.s_map = solver, b, unit, a, s_map
+        self.factors = self.bases = self.nothing = Pair(*(b.new_empty(n, 0) for n in shape))
+        self.sparse = torch.zeros_like(s_map.adjoint(b))
+        self.unexplained = b
+        self.rank_weight = self.sparse_weight = 0.0
+        self.stride = first_stride(solver.step_size or _FIRST_STEP, self.factors)
+        self.sparse_stride = first_stride(solver.step_size or 1.0, self._column(self.sparse))
+        self.signs = gaussian(len(b), 1, b)[:, 0].sign()
+
+    def step(self) -> float:
+        """Update s, then X. Returns the larger of their changes, each relative to its size."""
+        factors, sparse = self.factors, self.sparse
+        if self.solver.outliers:
+            self._update_sparse()
+        self._update_low_rank()
+        size = max(self.sparse.norm().item(), self.b.norm().item() / self.s_map.gain**0.5)
+        return max(
+            algebra.distance(self.factors, factors) / (algebra.rms(self.factors) or 1.0),
+            (self.sparse - sparse).norm().item() / (size or 1.0),
+        )
+
+    def _residual(self) -> Tensor:
+        return self.unexplained - self.s_map.apply(self.sparse)
+
+    def _update_sparse(self) -> None:
+        solver, step = self.solver, self.sparse_stride.size
+        direction = self.s_map.back(self._residual())
+        if solver.sparse_weight is None:
+            sizes = (self.sparse + direction).abs()
+            wanted = _WEIGHT_PER_QUARTILE * sizes.kthvalue(1 + len(sizes) // 4).values.item()
+            self.sparse_weight = _lowered(self.sparse_weight, wanted)
+        else:
+            self.sparse_weight = solver.sparse_weight / self.unit
+        self.sparse = solver.penalty.prox(self.sparse + step * direction, self.sparse_weight, step)
+        if solver.step_size is None:
+            self.sparse_stride = self.sparse_stride.adapted(self._column(self.sparse), 1.0)
+
+    def _update_low_rank(self) -> None:
+        solver, step, residual = self.solver, self.stride.size, self._residual()
+        if solver.rank_weight is None:
+            # With its signs scrambled, the residual is noise of the same size.
+            chance = leading_svd(formed(self.a.back(residual * self.signs)), self.nothing, 1)
+            self.rank_weight = _lowered(self.rank_weight, _EDGE_MARGIN * chance.value(0))
+        else:
+            self.rank_weight = solver.rank_weight / self.unit
+        target = stepped(self.factors, formed(self.a.back(residual)), step)
+        svd = leading_svd(target, self.bases, algebra.rank_of(self.factors) + 1)
+        self.bases = Pair(svd.u, svd.v)
+        self.factors = solver.penalty.shrunk(svd, self.rank_weight, step).factors()
+        self.unexplained = self.b - self.a.apply(self.factors.rows @ self.factors.cols.T)
+        if solver.step_size is None:
+            self.stride = self.stride.adapted(self.factors, 1.0)
+
+    @staticmethod
+    def _column(vector: Tensor) -> Pair:
+        return Pair(vector[:, None], vector.new_ones(1, 1))
+
+
+def _lowered(weight: float, wanted: float) -> float:
+    """Weights only fall, and not for a small gain, so that on noise they come to rest."""
+    if weight == 0:
+        return wanted
+    return max(wanted, _FASTEST_FALL * weight) if wanted < 0.95 * weight else weight
+
+
+def _read_vector(measurements: Any) -> Tensor:
+    b = as_tensor(measurements)
+    if b.ndim != 1 or len(b) == 0 or b.is_complex() or not b.isfinite().all():
+        raise ValueError("the measurements must be a vector of finite real numbers")
+    return b if b.dtype == torch.float32 else b.double()
+
+
+def _read_sparse_map(source: Any, b: Tensor) -> _Map:
+    if source is None:
+        return _Map(torch.clone, torch.clone, 1.0)
+    if len(getattr(source, "shape", ())) != 2:
+        raise TypeError("sparse_map must be a dense or sparse matrix")
+    return _read_map("sparse_map", source, (source.shape[1],), b)
+
+
+def _read_map(name: str, source: Any, shape: tuple[int, ...], b: Tensor) -> _Map:
+    probe = gaussian(torch.Size(shape).numel(), 1, b).view(shape)
+    if callable(source) and not hasattr(source, "shape"):
+        apply = source
+    else:
+        matrix = (as_coo(source) if is_sparse(source) else as_tensor(source)).to(b)
+        if matrix.shape != (len(b), probe.numel()):
+            raise ValueError(
+                f"{name} must have shape {(len(b), probe.numel())}, got {tuple(matrix.shape)}"
+            )
+
+        def apply(x: Tensor) -> Tensor:
+            return matrix @ x.reshape(-1)
+
+    with torch.enable_grad():
+        image = apply(probe.requires_grad_())
+    if not (isinstance(image, Tensor) and image.shape == b.shape and image.requires_grad):
+        raise ValueError(f"{name} must be written in torch, and give a vector of length {len(b)}")
+    gain = (image.norm() / probe.norm()).item() ** 2
+    if not gain > 0 or (apply(-2 * probe) + 2 * image).norm() > 1e-3 * image.norm():
+        raise ValueError(f"{name} must be linear, finite and not zero")
+    return _Map(apply, lambda r: torch.autograd.grad(image, probe, r, retain_graph=True)[0], gain)

@@ -1,0 +1,114 @@
+"""NLEQ: robust matrix completion as a system of nonlinear equations (Cai and Li)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.observations import Observations
+from lrpca.core.solver import Solver, State
+from lrpca.kernels import Pair
+from lrpca.solvers import cutoff as cutoffs
+from lrpca.solvers.bulk import noise_edge
+from lrpca.solvers.cutoff import Cutoff
+from lrpca.solvers.options import between
+from lrpca.solvers.truncation import Svd, leading_svd, spectral_start, thresholded
+
+# In units of the noise's edge. The first cut is deep, before spare components have fitted outliers;
+# the gap between the other two keeps a component from coming and going.
+_DROP_AT_FIRST, _DROP_UNDER, _ADD_OVER = 1.7, 1.1, 1.25
+_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class NLEQState(State):
+    cutoff: Cutoff
+    most_rank: int
+    stagnant: bool
+    """Whether the last step left the residual much as it was, and the rank exactly."""
+    edge: float
+
+
+class NLEQ(Solver[NLEQState]):
+    """Alternating least squares on the equations Lᵢ · Rⱼ = Yᵢⱼ that are not outliers.
+
+    Each row of L, then each row of R, solves its own r × r system: O(entries · r²) a step. The
+    rank that is passed may be an overestimate. Components that noise would explain are dropped,
+    and come back if the residual stagnates with them standing out of it.
+
+    Args:
+        sparsity: Outliers are the residuals in this top share of both their row and their column.
+            By default the share of each line is measured.
+        condition: The paper's κ: components under σ₁ / κ are dropped, and no others.
+    """
+
+    fused = True
+    takes_missing = True
+    takes_entry_lists = True
+    default_max_iter = 300
+
+    def __init__(self, *, sparsity: float | None = None, condition: float | None = None) -> None:
+        super().__init__()
+        self.sparsity = between("sparsity", sparsity, 0, 1)
+        self.condition = between("condition", condition, 1)
+
+    def init(self, data: Observations, rank: int | None) -> NLEQState:
+        assert rank is not None
+        cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
+        factors = spectral_start(data, cutoff.hard, rank).top(rank).factors()
+        return NLEQState(factors, cutoff, rank, stagnant=False, edge=math.inf)
+
+    def step(self, data: Observations, state: NLEQState) -> NLEQState:
+        factors, rank = state.factors, algebra.rank_of(state.factors)
+        cutoff = cutoffs.sparsifying(data, factors, self.sparsity, state.cutoff)
+        edge = noise_edge(data, factors, cutoff.lines)
+        if state.stagnant and rank < state.most_rank and self.condition is None:
+            factors = _grown(data, factors, cutoff, state.most_rank - rank, _ADD_OVER * edge)
+        for side in (0, 1):
+            factors = _least_squares(data, factors, cutoff, side)
+        svd = Svd(*algebra.svd(factors))
+        if self.condition is None:
+            margin = _DROP_AT_FIRST if state.edge == math.inf else _DROP_UNDER
+            rounding = 10 * torch.finfo(data.dtype).eps * svd.value(0)
+            keep = _stands_out(svd, max(margin * edge, rounding))
+        else:
+            keep = svd.sigma * self.condition > svd.sigma[0]
+        keep[0] = True
+        factors = svd.chosen(keep).factors()
+        stagnant = algebra.rank_of(factors) == rank and edge > 0.8 * state.edge
+        return NLEQState(factors, cutoff, state.most_rank, stagnant, edge)
+
+    def may_settle(self, state: NLEQState, noise: float) -> bool:
+        return state.stagnant and not state.cutoff.falling
+
+
+def _least_squares(data: Observations, factors: Pair, cutoff: Cutoff, side: int) -> Pair:
+    """Refit the rows (side 0) or the columns (side 1), with the other factor made orthonormal."""
+
+    def ordered(free: Tensor, fixed: Tensor) -> Pair:
+        return Pair(free, fixed) if side == 0 else Pair(fixed, free)
+
+    basis, triangle = torch.linalg.qr(factors[1 - side])
+    free, none = factors[side] @ triangle.T, data.nothing[side]
+    features = ordered(none, algebra.outer_products(basis))
+    sums = data.sweep(ordered(free, basis), cutoff.hard, ordered(none, basis), features)
+    grams = algebra.grams_from(sums.weight[side], basis.shape[1])
+    # Damping the step, not the solution, steadies a line with few equations and biases nothing.
+    grams.diagonal(dim1=1, dim2=2).add_(_DAMPING * data.share)
+    return ordered(free + algebra.solve(grams, sums.pull[side]), basis)
+
+
+def _stands_out(svd: Svd, least: float) -> Tensor:
+    """Components over `least`, bar those that sit on one line: they have swallowed its outliers."""
+    rows, cols = (side.square().amax(0) < max(0.3, 20 / len(side)) for side in (svd.u, svd.v))
+    return (svd.sigma > least) & rows & cols
+
+
+def _grown(data: Observations, factors: Pair, cutoff: Cutoff, room: int, least: float) -> Pair:
+    """`factors` and up to `room` components that stand out of the residual."""
+    u, sigma, v = leading_svd(thresholded(data, factors, cutoff.hard), data.nothing, room)
+    found = Svd(u, sigma / data.share, v).top(room)
+    extra = found.chosen(_stands_out(found, max(least, 0.5 * found.value(0)))).factors()
+    return Pair(*(torch.cat(both, 1) for both in zip(factors, extra, strict=True)))

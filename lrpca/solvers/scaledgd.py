@@ -1,0 +1,24 @@
+"""ScaledGD: scaled gradient descent (Tong, Ma and Chi, 2021)."""
+
+from lrpca.core import factors as algebra
+from lrpca.kernels import Pair
+from lrpca.solvers.sparsified import SparsifiedGradient
+from lrpca.solvers.truncation import Operator
+
+
+class ScaledGD(SparsifiedGradient):
+    """L += (η / p) E R (RᵀR)⁻¹ and R += (η / p) Eᵀ L (LᵀL)⁻¹, where E = Y − L Rᵀ − S.
+
+    Args:
+        sparsity: S is the residuals in this top share of both their row and their column. By
+            default the share of each line is measured.
+        step_size: η. By default it adapts as the run goes.
+    """
+
+    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+        left, right = factors
+        pull = residual(factors)
+        return Pair(
+            left + step / share * algebra.precondition(pull.rows, right),
+            right + step / share * algebra.precondition(pull.cols, left),
+        )

@@ -1,0 +1,64 @@
+"""What the gradient methods share: sparsification by row and column, and the step size."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from lrpca.core.observations import Observations
+from lrpca.core.solver import Solver, State
+from lrpca.kernels import Pair
+from lrpca.solvers import cutoff as cutoffs
+from lrpca.solvers.cutoff import Cutoff
+from lrpca.solvers.options import between
+from lrpca.solvers.stride import Stride, first_stride
+from lrpca.solvers.truncation import Operator, spectral_start, thresholded
+
+
+@dataclass(frozen=True)
+class GradientState(State):
+    cutoff: Cutoff
+    stride: Stride
+
+
+class SparsifiedGradient(Solver[GradientState]):
+    """Descent on ½ ‖E‖² / p, from the truncated SVD of (Y − S) / p.
+
+    E = Y − X − S on the share p of entries that are observed, and S holds the residuals that are
+    among the largest of both their row and their column.
+    """
+
+    fused = True
+    takes_missing = True
+    takes_entry_lists = True
+    default_max_iter = 1000
+    # Where both factors can make the same change, a step of 1 makes it twice.
+    _first_step: ClassVar[float] = 0.7
+    _longest_step: ClassVar[float] = 0.9
+
+    def __init__(self, *, sparsity: float | None = None, step_size: float | None = None) -> None:
+        super().__init__()
+        self.sparsity = between("sparsity", sparsity, 0, 1)
+        self.step_size = between("step_size", step_size)
+
+    def init(self, data: Observations, rank: int | None) -> GradientState:
+        assert rank is not None
+        cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
+        factors = spectral_start(data, cutoff.hard, rank).top(rank).factors()
+        # With few entries for each unknown, some lines curve far more than the average one.
+        cautious = self._first_step / (1 + (1 - data.share) * data.free_share(rank) ** 0.5)
+        return GradientState(factors, cutoff, first_stride(self.step_size or cautious, factors))
+
+    def step(self, data: Observations, state: GradientState) -> GradientState:
+        cutoff = cutoffs.sparsifying(data, state.factors, self.sparsity, state.cutoff)
+        residual = thresholded(data, state.factors, cutoff.hard)
+        factors = self._descend(state.factors, residual, state.stride.size, data.share)
+        if self.step_size is None:
+            return GradientState(factors, cutoff, state.stride.adapted(factors, self._longest_step))
+        return GradientState(factors, cutoff, state.stride)
+
+    def may_settle(self, state: GradientState, noise: float) -> bool:
+        return not state.cutoff.falling
+
+    @abstractmethod
+    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+        """One step of size η = `step`, given E and p."""
