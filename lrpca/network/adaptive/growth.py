@@ -16,6 +16,7 @@ from lrpca.kernels.reference import pull_and_weight
 _WEAKEST = 0.3
 _CLEAR_GAP = 1.3
 _FIRST_WIDTH = 8
+_SPARE = 3
 _MOST_ROUNDS = 6
 
 
@@ -26,7 +27,10 @@ def new_components(
     room: int,
     expected: bool,
 ) -> Pair:
-    """Up to `room` leading components of the thresholded residual that noise would not produce."""
+    """The leading components of the thresholded residual that noise would not produce.
+
+    There may be a few more than there is `room` for. `expected` says that the caller gave the rank.
+    """
     nothing = data.nothing
     sample, threshold = data.sample, influence.threshold
     limits = torch.maximum(threshold.rows[sample.rows], threshold.cols[sample.cols])
@@ -48,29 +52,28 @@ def new_components(
         probes = Pair(beyond(bases.rows, left), nothing.cols)
         return beyond(bases.cols, data.sweep(factors, influence, probes, nothing).pull.cols)
 
-    widest = min(room + 3, min(data.shape) - algebra.rank_of(factors))
+    widest = min(room + _SPARE, min(data.shape) - algebra.rank_of(factors))
     width = widest if expected else min(_FIRST_WIDTH, widest)
     v, before, rounds = nothing.cols, None, 0
     while True:
         fresh = gaussian(data.shape[1], width - v.shape[1], v, seed=v.shape[1])
         u, sigma, v = subspace_svd(times, transpose_times, torch.cat([v, fresh], 1), 1)
         values = sigma.detach()
-        count = min(int((values > max(edge, _WEAKEST * values[0].item())).sum()), room)
+        count = int((values > max(edge, _WEAKEST * values[0].item())).sum())
         count = max(count, int(algebra.rank_of(factors) == 0))
         rounds += 1
-        if count > width - 3 and width < widest:
-            width, before = min(2 * width + 3, widest), None
+        if count > width - _SPARE and width < widest:
+            width, before = min(2 * width + _SPARE, widest), None
             continue
-        last = values[min(count, room - 1)].item()
-        clear = count == room and count < width and values[count] < 0.4 * values[count - 1]
-        if before is not None and (clear or last < 1.05 * before or rounds >= _MOST_ROUNDS):
+        doubtful = values[min(count, room - 1)].item()
+        clear = count == room < width and values[count] < 0.4 * values[count - 1]
+        if before is not None and (clear or doubtful < 1.05 * before or rounds >= _MOST_ROUNDS):
             break
-        before = last
+        before = doubtful
     if count < room or not expected:
         count = _before_gap(values, count)
-    return algebra.balanced(
-        u[:, :count], sigma[:count] / (weight.mean() * data.share), v[:, :count]
-    )
+    sigma = sigma[:count] / (weight.mean() * data.share)
+    return algebra.balanced(u[:, :count], sigma, v[:, :count])
 
 
 def _before_gap(sigma: Tensor, count: int) -> int:
@@ -94,10 +97,10 @@ def noise_edge(data: Observations, noise: float) -> float:
     return noise * sum(math.sqrt(length) for length in data.shape) / math.sqrt(data.share)
 
 
-def pruned(factors: Pair, least: float) -> Pair:
-    """The factors without the components whose singular value is under `least`, bar the first."""
+def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:
+    """The first component, and those of the first `most` with a singular value over `least`."""
     u, sigma, v = algebra.svd(Pair(*(factor.detach() for factor in factors)))
-    keep = max(1, int((sigma > least).sum()))
+    keep = max(1, int((sigma[:most] > least).sum()))
     # A change of basis that autograd takes as fixed, since the product does not depend on it.
     right = v[:, :keep] * sigma[:keep].clamp_min(1e-30).sqrt()
     to_right = torch.linalg.pinv(factors.cols.detach()) @ right

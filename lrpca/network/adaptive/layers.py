@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
 from lrpca.kernels import Influence, Pair
+from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import Calibration
-from lrpca.network.adaptive.growth import new_components
+from lrpca.network.adaptive.growth import new_components, pruned
 from lrpca.network.adaptive.newton import newton_step
 
 # Reweighted least squares cannot go uphill with a step under 2.
@@ -57,7 +58,13 @@ class GrowthLayer(_Thresholding):
     ) -> Pair:
         influence, step = self.values(measured, calm=float(algebra.rank_of(factors) > 0))
         new = new_components(data, factors, influence, room, expected)
-        return algebra.joined(factors, Pair(step * new.rows, new.cols))
+        if algebra.rank_of(new) == 0:
+            return factors
+        most = algebra.rank_of(factors) + room
+        grown = algebra.joined(factors, Pair(step * new.rows, new.cols))
+        if not (expected and algebra.rank_of(grown) == most):
+            grown = without_patches(grown)
+        return grown if algebra.rank_of(grown) <= most else pruned(grown, most=most)
 
 
 class Layer(_Thresholding):

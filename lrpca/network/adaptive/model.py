@@ -13,7 +13,8 @@ from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import growth
-from lrpca.network.adaptive.calibration import calibrate, sample_size
+from lrpca.network.adaptive.blocks import without_patches
+from lrpca.network.adaptive.calibration import Calibration, calibrate, sample_size
 from lrpca.network.adaptive.layers import GrowthLayer, Layer
 from lrpca.network.adaptive.state import AdaptiveState
 from lrpca.network.adaptive.table import MOST_COLUMNS, TableLayer
@@ -61,9 +62,9 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         }
 
     def init(self, data: Observations, rank: int | None) -> AdaptiveState:
-        gain = algebra.reciprocal(line_ratios(data, data.nothing, sample_size(1.0), 0.25, _UNEVEN))
-        view = data.rescaled(gain)
-        measured = calibrate(view, data.nothing, 1.0)
+        gain, view, measured = _evened(data, data.nothing, 1.0)
+        if measured.clean < 0.7:  # The first samples were too small to be sure of clean entries.
+            gain, view, measured = _evened(data, data.nothing, measured.clean)
         room = growth.most_rank(data, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         restored = algebra.scaled(factors, algebra.reciprocal(gain))
@@ -93,6 +94,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         # A component that outliers suggested withers once they are recognised.
         if algebra.rank_of(after) > 1 and growth.weakest(after) < _WITHERED * state.weakest:
             after = growth.pruned(after, _WITHERED * state.weakest)
+        if state.layer == 1 and algebra.rank_of(after) != state.asked:
+            after = without_patches(after)  # They are plainer now than when they were added.
         factors = algebra.scaled(after, algebra.reciprocal(state.gain))
         state = replace(state, factors=factors, layer=state.layer + 1, moved=moved)
         return replace(state, finished=_has_settled(state, after))
@@ -115,21 +118,19 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
     def _revised(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """Even out the residual afresh, drop idle components, and add any that stand out."""
-        clean = state.measured.clean
-        ratios = line_ratios(data, state.factors, 4 * sample_size(clean), 0.4 * clean, _UNEVEN)
-        gain = algebra.reciprocal(ratios)
-        view, factors = data.rescaled(gain), algebra.scaled(state.factors, gain)
-        measured = calibrate(view, factors, clean)
+        gain, view, measured = _evened(data, state.factors, state.measured.clean, effort=4)
+        factors = without_patches(algebra.scaled(state.factors, gain))
         factors = growth.pruned(factors, 0.5 * growth.noise_edge(view, measured.typical))
         rank = algebra.rank_of(factors)
         room = growth.most_rank(data, state.asked) - rank
         if room > 0:
             factors = self.initial(view, factors, measured, room, state.asked is not None)
-        state = replace(state, factors=algebra.scaled(factors, ratios), gain=gain, view=view)
+        restored = algebra.scaled(factors, algebra.reciprocal(gain))
+        state = replace(state, factors=restored, gain=gain, view=view)
         state = replace(state, weakest=growth.weakest(factors), best=(math.inf, math.inf), idle=0)
         if algebra.rank_of(factors) == rank:
             return replace(state, measured=measured, closed_at=measured.typical)
-        measured = calibrate(view, factors, clean)
+        measured = calibrate(view, factors, measured.clean)
         return replace(state, measured=measured, layer=0, moved=math.inf, closed_at=None)
 
     def _wants_table_layer(self, data: Observations, state: AdaptiveState) -> bool:
@@ -157,6 +158,16 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if data.shape[0] >= data.shape[1]:
             return self.table(data.dense, data.observed, rank)
         return self.table(data.dense.T, data.observed.T, rank).swap()
+
+
+def _evened(
+    data: Observations, factors: Pair, clean: float, effort: int = 1
+) -> tuple[Pair, Observations, Calibration]:
+    """Gains that bring the lines of the residual to one size, the data under them, and its scales."""
+    ratios = line_ratios(data, factors, effort * sample_size(clean), 0.3 * clean, _UNEVEN)
+    gain = algebra.reciprocal(ratios)
+    view = data.rescaled(gain)
+    return gain, view, calibrate(view, algebra.scaled(factors, gain), clean)
 
 
 def _remeasured(state: AdaptiveState) -> AdaptiveState:

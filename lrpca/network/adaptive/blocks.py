@@ -1,0 +1,91 @@
+"""Telling a patch of outliers from a component.
+
+A patch of one value has rank 1, so a spectrum cannot tell them apart. But the patch is zero in
+most rows and in most columns, and sparse is what an outlier means.
+"""
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.sampling import spread_indices
+from lrpca.kernels import Pair
+
+_SAMPLE = 512
+_STARTS = 24
+_WIDTHS = (0.6, 0.5, 0.4, 0.3, 0.3, 0.2)
+# The median magnitude of a sparse direction, over its rms. A Gaussian one has 0.67.
+_SPARSE = 0.25
+_LARGEST_AREA = 0.15
+
+
+def without_patches(factors: Pair) -> Pair:
+    """The factors less any patches, unless patches are what the matrix is mostly made of."""
+    rank = algebra.rank_of(factors)
+    # Among few lines, some direction is sparse by chance.
+    if rank < 2 or min(_SAMPLE, *(len(factor) for factor in factors)) < 10 * rank:
+        return factors
+    rest, area = factors, 0.0
+    while (found := _find_patch(Pair(*(f.detach() for f in rest)))) is not None:
+        to_left, to_right, share = found
+        rest, area = Pair(rest.rows @ to_left, rest.cols @ to_right), area + share
+        if area > _LARGEST_AREA or 2 * algebra.rank_of(rest) < rank:
+            return factors
+    return rest
+
+
+def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, float] | None:
+    """Matrices that take one patch out of the left and right factors, and the share it covers."""
+    rank = algebra.rank_of(factors)
+    if rank < 2:
+        return None
+    left_gram, right_gram = (factor.T @ factor for factor in factors)
+    lefts, rights = (_sparse_directions(factor) for factor in factors)
+    if not lefts.shape[1] + rights.shape[1]:
+        return None
+    # A direction found on either side says where to look on the other.
+    lefts, rights = (
+        _sparse_directions(factors.rows, torch.cat([lefts, right_gram @ rights], 1)),
+        _sparse_directions(factors.cols, torch.cat([rights, left_gram @ lefts], 1)),
+    )
+    if not lefts.shape[1] * rights.shape[1]:
+        return None
+    # With u = L a and v = R b, taking u vᵀ / (a · b) away lowers the rank by one. If u and v belong
+    # together, that leaves less than there was.
+    overlap = lefts.T @ rights
+    cross = (left_gram @ lefts).T @ (right_gram @ rights)
+    sizes = [(d * (g @ d)).sum(0) for d, g in ((lefts, left_gram), (rights, right_gram))]
+    saving = (2 * cross / overlap - torch.outer(*sizes) / overlap**2).nan_to_num(-1.0)
+    i, j = divmod(int(saving.argmax()), saving.shape[1])
+    if saving[i, j] <= 0:
+        return None
+    a, b = lefts[:, i], rights[:, j]
+    identity = torch.eye(rank, dtype=a.dtype, device=a.device)
+    core = identity - torch.outer(a, b) / overlap[i, j]
+    kept = torch.linalg.svd(core).Vh[:-1].T
+    return core @ kept, kept, _extent(factors.rows @ a) * _extent(factors.cols @ b)
+
+
+def _sparse_directions(factor: Tensor, starts: Tensor | None = None) -> Tensor:
+    """Coefficients c, one a column, for which `factor @ c` is mostly near zero."""
+    sample = factor[spread_indices(len(factor), _SAMPLE).to(factor.device)]
+    basis, triangle = torch.linalg.qr(sample)
+    basis = basis * len(basis) ** 0.5
+    # Reweighted least squares on the sum of log(1 + (entry / width)²).
+    if starts is None:
+        directions, widths = basis[spread_indices(len(basis), _STARTS).to(basis.device)], _WIDTHS
+    else:
+        directions, widths = (triangle @ starts).T, _WIDTHS[-4:]
+    for width in widths:
+        directions = torch.nn.functional.normalize(directions, dim=1)
+        weights = 1 / (width**2 + (directions @ basis.T).square())
+        grams = (weights[:, None] * basis.T) @ basis
+        directions = torch.linalg.eigh(grams).eigenvectors[:, :, 0]
+    sparse = (directions @ basis.T).abs().median(1).values < _SPARSE
+    return torch.linalg.solve_triangular(triangle, directions[sparse].T, upper=True)
+
+
+def _extent(vector: Tensor) -> float:
+    """The share of the entries that carry the vector."""
+    squares = (vector / vector.abs().max()).square()
+    return (squares.mean() ** 2 / squares.square().mean()).item()

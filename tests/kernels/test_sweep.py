@@ -1,0 +1,156 @@
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+
+from lrpca import kernels
+from lrpca.kernels import Influence, Matrix, Pair, numba_cpu, reference, threads
+
+
+def arguments(m, n, dtype=torch.float32, shape="clamp", gaps=None, rank=3, widths=(4, 2, 1, 6)):
+    generator = torch.Generator().manual_seed(m * n)
+    real = torch.float64 if dtype == torch.float64 else torch.float32
+
+    def uniform(*size):
+        return torch.rand(*size, generator=generator, dtype=real)
+
+    values = (uniform(m, n) * 256).to(dtype)
+    mask = uniform(m, n) < 0.7 if gaps == "mask" else None
+    if gaps == "nan":
+        values[uniform(m, n) < 0.3] = torch.nan
+    matrix = Matrix(values, mask, Pair(uniform(m) / 8, uniform(n) / 8))
+    influence = Influence(Pair(uniform(m) + 0.1, uniform(n) + 0.1), 0.4, shape)
+    factors, probes, features = (
+        Pair(uniform(m, rows) - 0.3, uniform(n, cols) - 0.3)
+        for rows, cols in ((rank, rank), widths[:2], widths[2:])
+    )
+    return matrix, factors, influence, probes, features
+
+
+def assert_same(found, expected):
+    for pair, expected_pair in zip(found, expected, strict=True):
+        for sums, expected_sums in zip(pair, expected_pair, strict=True):
+            close = 1e-11 if sums.dtype == torch.float64 else 2e-4
+            torch.testing.assert_close(sums, expected_sums, rtol=close, atol=close)
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    monkeypatch.setattr(numba_cpu, "_MIN_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+
+@pytest.mark.parametrize("shape", ["clamp", "smooth"])
+def test_reference_follows_the_definition(shape):
+    matrix, factors, influence, probes, features = arguments(9, 7, torch.float64, shape, "mask")
+    e = matrix.values * torch.outer(*matrix.gain) - factors.rows @ factors.cols.T
+    limit = torch.maximum(influence.threshold.rows[:, None], influence.threshold.cols)
+    u = e.abs() / limit
+    if shape == "clamp":
+        pull, weight = e.where(u <= 1, 0.4 * limit * e.sign()), (u <= 1).double()
+    else:
+        weight = (1 + 0.4 * u**3) / (1 + 0.4 * u**3 + u**4)
+        pull = weight * e
+    pull, weight = pull * matrix.mask, weight * matrix.mask
+    expected = (
+        (pull @ probes.cols, pull.T @ probes.rows),
+        (weight @ features.cols, weight.T @ features.rows),
+    )
+    assert_same(reference.sweep(matrix, factors, influence, probes, features), expected)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (7, 63), (63, 17), (300, 33), (9, 530), (64, 64)])
+@pytest.mark.parametrize("shape", ["clamp", "smooth"])
+@pytest.mark.parametrize(
+    ("dtype", "gaps"),
+    [
+        (torch.uint8, None),
+        (torch.uint8, "mask"),
+        (torch.float32, None),
+        (torch.float32, "nan"),
+        (torch.float64, "mask"),
+        (torch.float64, "nan"),
+    ],
+)
+def test_fused_pass_matches_the_reference(size, shape, dtype, gaps, three_threads):
+    args = arguments(*size, dtype, shape, gaps)
+    assert kernels.backend_for(args[0]) == "numba"
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+@pytest.mark.parametrize(
+    ("rank", "widths"), [(0, (2, 0, 0, 0)), (0, (0, 0, 1, 1)), (70, (70, 70, 1, 1))]
+)
+def test_any_rank_and_several_panels(rank, widths):
+    args = arguments(21, 1500, torch.float64, rank=rank, widths=widths)
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+def test_fortran_order_is_read_in_place(monkeypatch):
+    matrix, *rest = arguments(40, 23, gaps="mask")
+    by_columns = Matrix(matrix.values.T.contiguous().T, matrix.mask.T.contiguous().T, matrix.gain)
+    read, compiled = [], numba_cpu._sweep_rectangle
+    monkeypatch.setattr(
+        numba_cpu, "_sweep_rectangle", lambda *args: (read.append(args[0]), compiled(*args))
+    )
+    assert_same(kernels.sweep(by_columns, *rest), reference.sweep(matrix, *rest))
+    assert [values.ctypes.data for values in read] == [by_columns.values.data_ptr()]
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_thread_count_follows_torch(count, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+    asked = []
+    monkeypatch.setattr(numba_cpu, "run_parts", lambda work, parts: asked.append(parts))
+    kernels.sweep(*arguments(800, 800))
+    assert asked == [count]
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_an_error_in_a_worker_reaches_the_caller(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(threads, "_start_region", None)
+    with pytest.raises(ZeroDivisionError):
+        threads.run_parts(lambda part: 1 / part, 2)
+
+
+def test_calls_from_several_threads(three_threads):
+    cases = [arguments(200 + k, 90) for k in range(6)]
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda args: kernels.sweep(*args), cases))
+    for sums, args in zip(found, cases, strict=True):
+        assert_same(sums, reference.sweep(*args))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_can_sweep_in_threads(three_threads):
+    args = arguments(100, 50)
+    expected = kernels.sweep(*args)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: assert_same(kernels.sweep(*args), expected), daemon=True
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("user_cache", ["writable", "blocked"])
+def test_an_install_that_cannot_be_written_to_still_compiles(user_cache, tmp_path):
+    # A file where the folder should be stops even root from writing there.
+    for name in ("__pycache__", "blocked"):
+        (tmp_path / name).touch()
+    shutil.copy(Path(kernels.__file__).with_name("jit.py"), tmp_path)
+    program = "from jit import compiled\n\n@compiled()\ndef f(x):\n    return 2 * x\n\nprint(f(21))"
+    (tmp_path / "program.py").write_text(program)
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / user_cache), "NUMBA_CACHE_DIR": ""}
+    run = subprocess.run(
+        [sys.executable, "program.py"], cwd=tmp_path, env=environment, capture_output=True
+    )
+    assert run.stdout == b"42\n", run.stderr
+    assert bool(list(tmp_path.rglob("*.nbc"))) == (user_cache == "writable")
