@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from lrpca.io.frames import to_grey
+from lrpca.video.parallel import in_parallel
 
 Pose = np.ndarray | None
 
@@ -67,7 +68,7 @@ def find_poses(images: np.ndarray) -> list[Pose]:
         for image, pose in zip(some, poses, strict=True)
     ]
     tracker = Tracker(np.median(steady, axis=0).astype(np.float32))
-    return [tracker.pose(image) for image in images]
+    return list(in_parallel(tracker.pose, zip(images)))
 
 
 def to_scene(image: np.ndarray, pose: Pose) -> np.ndarray:

@@ -14,6 +14,7 @@ from lrpca.video.canvas import Canvas
 from lrpca.video.change import residual_energy
 from lrpca.video.linear import solve_in_place
 from lrpca.video.mixing import plain_mix, render
+from lrpca.video.parallel import in_parallel
 
 _PIXELS_AT_ONCE = 8192
 _TILE = 128
@@ -68,9 +69,14 @@ class FullSizeBasis:
         weights = [cv2.resize(weight, size, interpolation=cv2.INTER_NEAREST) for *_, weight in keys]
         shape = (self._course.shape[1], height, width, frames[0].size // (height * width))
         basis, step = np.empty(shape, np.float32), max(1, _PIXELS_AT_ONCE // width)
-        for rows in (slice(top, top + step) for top in range(0, height, step)):
+
+        def fit_strip(rows: slice) -> np.ndarray:
             strip = canvas.in_steps(np.stack([np.atleast_3d(frame[rows]) for frame in frames]))
-            basis[:, rows] = fit_basis(strip, np.stack([w[rows] for w in weights]), self._course)
+            return fit_basis(strip, np.stack([weight[rows] for weight in weights]), self._course)
+
+        strips = [slice(top, top + step) for top in range(0, height, step)]
+        for rows, part in zip(strips, in_parallel(fit_strip, zip(strips)), strict=True):
+            basis[:, rows] = part
         return basis
 
 

@@ -86,4 +86,21 @@ class Canvas:
     def full_mask(self, mask: np.ndarray) -> np.ndarray:
         if not self.is_reduced:
             return mask
-        return cv2.resize(mask.view(np.uint8) * np.uint8(255), self.frame_size) > 127
+        full = np.zeros(self.shape[:2], bool)
+        left, top, width, height = cv2.boundingRect(mask.view(np.uint8))
+        if width:
+            # Only the objects' box is enlarged, if it lands on whole pixels.
+            factor = self.shape[1] // self.size[0]
+            if full.shape != (factor * mask.shape[0], factor * mask.shape[1]):
+                return _enlarged(mask, full.shape)
+            box = (
+                slice(max(top - 1, 0), top + height + 1),
+                slice(max(left - 1, 0), left + width + 1),
+            )
+            part = full[tuple(slice(factor * side.start, factor * side.stop) for side in box)]
+            part[:] = _enlarged(mask[box], part.shape)
+        return full
+
+
+def _enlarged(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return cv2.resize(mask.view(np.uint8) * np.uint8(255), shape[::-1]) > 127

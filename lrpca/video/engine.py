@@ -14,15 +14,16 @@ from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.result import Status
 from lrpca.core.solver import Solver
 from lrpca.network.checkpoint import load_pretrained
+from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.solvers import SOLVERS
 
 DEFAULT_CHECKPOINT = "default"
 _MOST_RANK = 6
 _FRAMES_A_COMPONENT = 5
-_FAINTEST = 0.5  # Of the noise. A fainter component is not worth its cost in every frame.
+_FAINTEST = 6.0  # Steps. A component that never shows this much is not worth its cost.
 _STRONGEST = 5.0
-_TOL = 1e-3  # A quarter of a step in an 8-bit picture.
-_MOST_ITERATIONS = 60
+_STAND_IN_SHARE = 0.2
+_MOST_LAYERS = 50
 
 
 class FitReport(NamedTuple):
@@ -53,7 +54,7 @@ class Engine:
     ) -> None:
         if rank is not None and not (isinstance(rank, numbers.Integral) and rank >= 1):
             raise ValueError(f"rank must be a whole number, at least 1, not {rank!r}")
-        if isinstance(method, str) and method not in METHODS:
+        if not (method is None or isinstance(method, Solver) or method in METHODS):
             raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         self._rank, self._device = rank, device
         self._method = load_pretrained(DEFAULT_CHECKPOINT) if method is None else method
@@ -65,31 +66,38 @@ class Engine:
 
         Its columns are orthogonal. The first is the overall brightness, with unit mean square, and
         the rest are as large as they are clear of the noise, so that one ridge suits them all.
-        Where the method takes no mask, or too little is clear, `expected` stands in for the rest.
+        `expected` stands in for some of the rest, or for all of it if the method takes no mask.
         """
         started, frames = perf_counter(), len(values)
         if self._rank is not None and self._rank > frames:
             raise ValueError(f"rank {self._rank} is more than the {frames} frames fitted; lower it")
         rank = self._rank or max(1, min(_MOST_RANK, frames // _FRAMES_A_COMPONENT))
-        observed = clear | (clear.sum(axis=0) < 2 * rank) | (clear.mean(axis=1) < 0.1)[:, None]
+        classical, rng = self._classical(), np.random.default_rng(0)
+        # A few stand-ins pin down the pixels that were covered for as long as some light lasted.
+        observed = clear | (rng.random(clear.shape) < _STAND_IN_SHARE)
+        observed |= observed.sum(axis=0) < 2 * rank
+        observed[observed.sum(axis=1) < 2 * rank] = True
+        # Codecs repeat pixels exactly, and the fit would take that for data without any noise.
+        dither = rng.standard_normal(values.shape, np.float32)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The report carries the status.
             result = decompose(
-                np.where(clear, values, expected).T,
+                (np.where(clear, values, expected) + dither).T,
                 min(rank, *values.shape),
                 method=self._method,
-                mask=observed.T if self._takes_mask() else None,
-                tol=_TOL,
-                max_iter=_MOST_ITERATIONS,
+                mask=observed.T if classical is None or classical.takes_missing else None,
+                max_iter=_MOST_LAYERS if classical is None else None,
                 device=self._device,
             )
         course = self._course(result.left, result.right, result.noise)
         seconds = perf_counter() - started
         return course, FitReport(result.status, result.rank, result.n_iter, result.backend, seconds)
 
-    def _takes_mask(self) -> bool:
-        method = SOLVERS.get(self._method) if isinstance(self._method, str) else self._method
-        return getattr(method, "takes_missing", True)  # The networks, asked for by name, do.
+    def _classical(self) -> Any:
+        """The method's class or module, or None for a network."""
+        if isinstance(self._method, str):
+            return SOLVERS.get(self._method)
+        return None if isinstance(self._method, UnfoldedNetwork) else self._method
 
     def _course(self, left: np.ndarray, right: np.ndarray, noise: float) -> np.ndarray:
         frames = len(right)
@@ -98,9 +106,12 @@ class Engine:
         product = right.astype(np.float64) @ np.linalg.qr(left.astype(np.float64), mode="r").T
         course, strengths, _ = np.linalg.svd(product, full_matrices=False)
         course *= np.copysign(frames**0.5, course.sum(axis=0))
-        amplitudes = strengths / (frames * len(left)) ** 0.5
         noise = max(noise, 1.0)
+        pictures = left @ (right.T @ course) / frames
+        peaks = np.quantile(np.abs(pictures), 0.99, axis=0) * np.abs(course).max(axis=0)
+        amplitudes = strengths / (frames * len(left)) ** 0.5
         course[:, 1:] *= np.minimum(amplitudes[1:] / (2 * noise), _STRONGEST)
         if self._rank is None:
-            course = course[:, : max(1, np.count_nonzero(amplitudes > _FAINTEST * noise))]
+            peaks[0] = np.inf
+            course = course[:, peaks > max(_FAINTEST, 3 * noise)]
         return np.ascontiguousarray(course, np.float32)

@@ -35,7 +35,7 @@ def local_light(ratio: np.ndarray) -> np.ndarray:
 
 
 def _cells(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's mean, and whether it is even: light keeps a cell's texture, an object does not."""
+    """Each cell's mean, and whether it is even: light keeps the texture, an object does not."""
     mean = cv2.resize(ratio, CELLS, interpolation=cv2.INTER_AREA)
     square = cv2.resize(ratio * ratio, CELLS, interpolation=cv2.INTER_AREA)
     spread = (square - mean * mean) @ np.full(3, 1 / 3, np.float32)

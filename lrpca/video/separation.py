@@ -1,9 +1,7 @@
 """`separate`: the background and the moving objects of a whole clip."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -18,10 +16,9 @@ from lrpca.video.engine import Engine, FitReport
 from lrpca.video.frame import SeparatedFrame
 from lrpca.video.masks import check_sensitivity
 from lrpca.video.outputs import output_names, write_outputs
+from lrpca.video.parallel import in_parallel
 from lrpca.video.scene import Scene
 from lrpca.video.windows import Windows
-
-_MOST_THREADS = 8  # Each holds frames in memory.
 
 
 def separate(
@@ -111,15 +108,7 @@ class Separation:
                 _ = separated.background
             return separated
 
-        threads = min(torch.get_num_threads(), _MOST_THREADS)
-        running: deque[Future[SeparatedFrame]] = deque()
-        with ThreadPoolExecutor(threads) as pool:
-            for task in self._tasks(reports, backgrounds):
-                running.append(pool.submit(work, *task))
-                if len(running) > 2 * threads:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+        return in_parallel(work, self._tasks(reports, backgrounds))
 
     def _tasks(
         self, reports: list[FitReport], backgrounds: bool

@@ -38,7 +38,8 @@ def find_darkening(
     image: np.ndarray, background: np.ndarray, noise: np.ndarray, changed: np.ndarray, white: float
 ) -> Darkening:
     darkening = Darkening(np.full(changed.shape, -1, np.int16), np.zeros(changed.shape, np.int8))
-    _judge(image, background, noise, changed, shrunk(changed, 2), white / 32, *darkening)
+    inner = shrunk(changed, 2)
+    _judge(image, background, noise[0], noise[2], changed, inner, white / 32, *darkening)
     return darkening
 
 
@@ -90,7 +91,8 @@ def _brightness(image: np.ndarray, y: int, x: int) -> float:
 def _judge(
     image: np.ndarray,
     background: np.ndarray,
-    noise: np.ndarray,
+    fine_noise: np.ndarray,
+    coarse_noise: np.ndarray,
     changed: np.ndarray,
     inner: np.ndarray,
     dark: float,
@@ -113,7 +115,7 @@ def _judge(
                 continue
             tints[y, x] = (int(level) * TINTS[1] + int(bluer)) * TINTS[2] + int(greener)
             if inner[y, x] and 0 < y < height - 1 and 0 < x < width - 1:
-                grain = max(noise[0, y, x] - noise[2, y, x], 0.0) + 0.5
+                grain = max(fine_noise[y, x] - coarse_noise[y, x], 0.0) + 0.5
                 verdicts[y, x] = _verdict(image, background, y, x, light, grain)
 
 
