@@ -66,19 +66,21 @@ class _Sweep(torch.autograd.Function):
         wanted = ctx.needs_input_grad[4:]
         d_sums = Sums(Pair(*d_outputs[:2]), Pair(*d_outputs[2:]))
         wants_data = wanted[0] or any(wanted[2:4])
-        if ctx.fused and ctx.shape == "clamp" and not wants_data:
-            gradients = _by_hand(mask, inputs, d_sums)
+        if ctx.fused and not wants_data:
+            gradients = _by_hand(ctx.shape, mask, inputs, d_sums)
         else:
             gradients = _by_reference(ctx.shape, mask, inputs, wanted, d_sums)
         return None, None, None, None, *gradients
 
 
-def _by_hand(mask: Tensor | None, inputs: list[Tensor], d_sums: Sums) -> Gradients:
-    from lrpca.kernels.numba_backward import clamp_gradients  # Other devices need no Numba.
+def _by_hand(shape: Any, mask: Tensor | None, inputs: list[Tensor], d_sums: Sums) -> Gradients:
+    from lrpca.kernels import numba_backward  # Other devices need no Numba.
 
-    matrix, factors, influence, probes, _ = _arguments("clamp", mask, *inputs)
-    terms = [matrix.gain, influence.threshold, factors, probes, *d_sums]
-    d_softness, pairs = clamp_gradients(matrix.values, mask, float(influence.softness), terms)
+    matrix, factors, influence, probes, features = _arguments(shape, mask, *inputs)
+    terms = [matrix.gain, influence.threshold, factors, probes, features, *d_sums]
+    d_softness, pairs = numba_backward.gradients(
+        matrix.values, mask, float(influence.softness), shape == "smooth", terms
+    )
     sides = (side for pair in pairs for side in pair)
     return [None, torch.full_like(inputs[1], d_softness), None, None, *sides]
 
