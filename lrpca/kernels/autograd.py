@@ -92,7 +92,7 @@ def _by_reference(
     totals = [torch.zeros_like(x) if want else None for x, want in zip(inputs, wanted, strict=True)]
     for rows in reference.row_blocks(inputs[0]):
         # Inputs and outputs alternate: one that runs along the rows, and one that does not.
-        cuts = [rows, ...] * (len(inputs) // 2)
+        cuts: list[Any] = [rows, ...] * (len(inputs) // 2)
         leaves = [
             tensor[cut].detach().requires_grad_(want)
             for tensor, cut, want in zip(inputs, cuts, wanted, strict=True)

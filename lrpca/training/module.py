@@ -92,8 +92,8 @@ class StagedTraining(LightningModule):
         loss = torch.stack(losses).mean()
         if not loss.requires_grad:  # No learned value had a say; every process must still step.
             loss = loss + 0 * next(self.network.parameters()).sum()
-        progress = {"layer": float(stage.last), "error": torch.stack(last_errors).mean()}
-        self.log_dict({"loss": loss, **progress}, batch_size=self.fit.batch)
+        error = torch.stack(last_errors).mean()
+        self.log_dict({"loss": loss, "layer": float(stage.last), "error": error}, batch_size=1)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -3,8 +3,8 @@
 import logging
 import sys
 import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from hydra.utils import instantiate
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from lrpca.network.checkpoint import load_pretrained, save_checkpoint
@@ -36,11 +37,14 @@ def train(config: Mapping[str, Any]) -> Path:
     require_count("seed", config["seed"])
     require_count("save_every", config["save_every"], 1)
     torch.manual_seed(config["seed"])
-    fit, tail, loss = Fit(**config["fit"]), TailFit(**config["tail"]), Loss(**config["loss"])
+    with _as_bad_setting():
+        fit, tail, loss = Fit(**config["fit"]), TailFit(**config["tail"]), Loss(**config["loss"])
+    record = folder.shareable_settings()
     if config["init"] is None:
         network = instantiate(config["model"], _convert_="all")
     else:
         network, fit = load_pretrained(str(config["init"])).train(), replace(fit, inherit=False)
+        del record["model"]
     search = (
         TailSearch(network, tail.grid, tail.layers)
         if network.tail is not None and tail.grid
@@ -50,10 +54,10 @@ def train(config: Mapping[str, Any]) -> Path:
     if not stages:
         raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
     source = instantiate(config["data"], _convert_="all")
-    record = folder.shareable_settings()
     module = StagedTraining(network, source, stages, fit, loss, config["seed"], record)
 
-    trainer = _trainer(config["trainer"], folder, module.total_steps)
+    with _as_bad_setting():
+        trainer = _trainer(config["trainer"], folder, module.total_steps)
     resume_from = folder.state if folder.state.exists() else None
     if resume_from:
         load_pretrained(resume_from)  # Its errors are clearer than Lightning's.
@@ -72,6 +76,15 @@ def train(config: Mapping[str, Any]) -> Path:
         save_checkpoint(network, folder.export, record)
     _say(f"Exported {folder.export}")
     return folder.export
+
+
+@contextmanager
+def _as_bad_setting() -> Iterator[None]:
+    """For constructors that take a config section as it stands, unknown keys and all."""
+    try:
+        yield
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"a setting was refused: {error}") from error
 
 
 class _Progress(Callback):

@@ -1,7 +1,7 @@
 """The grid search for the values of the recurrent tail."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,11 @@ from lrpca.training.plan import Loss, Unrolling
 from lrpca.training.problem import Problem
 
 # The grid names a value as people know it; the tail may store its log or its logit.
-_ENCODINGS = {"log_": torch.log, "logit_": torch.logit, "": torch.clone}
+_ENCODINGS: dict[str, Callable[[Tensor], Tensor]] = {
+    "log_": torch.log,
+    "logit_": torch.logit,
+    "": torch.clone,
+}
 
 
 class TailSearch:

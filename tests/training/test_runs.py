@@ -121,6 +121,8 @@ def test_recurrent_only_and_feedforward_only_train(train, override):
     ("override", "message"),
     [
         ("fit.batch=0", "fit.batch must be a whole number"),
+        ("+fit.epochs=3", "epochs"),
+        ("trainer.devices=0", "devices"),
         ("fit.stage_steps=0", "nothing to train"),
         ("loss.kind=huber", "loss.kind must be one of"),
         ("model.layers=-1", "layers is a whole number"),

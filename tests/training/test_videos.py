@@ -8,7 +8,6 @@ import pytest
 from safetensors.torch import load_file
 
 from lrpca import load_pretrained
-from lrpca.bundled import bundled_folder
 from lrpca.io.frames import read_frames
 from lrpca.network.checkpoint import training_config
 from lrpca.training import video
@@ -20,7 +19,6 @@ CLIPS = {
     "VIRAT_S_010203_02_000347_000397": "escalator.avi",
     TEST_CLIP: "demo.avi",
 }
-MODELS = sorted(path.stem for path in (bundled_folder("configs") / "model").glob("*.yaml"))
 
 
 @pytest.fixture(scope="module")
@@ -74,10 +72,11 @@ def test_targets_are_solved_once_for_each_setting(root, tmp_path, monkeypatch):
     assert len(calls) == 1 + len(CLIPS)
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_the_virat_experiment_trains_each_network(train, root, model):
-    short = ("++tail.problems=1", "++tail.steps=2")
-    train("experiment=virat", f"data.root='{root}'", f"model={model}", *short, "output=run")
+@pytest.mark.parametrize(
+    "network", ["model=paper tail.problems=1", "model=adaptive tail=gradient tail.steps=2"]
+)
+def test_the_virat_experiment_trains_each_network(train, root, network):
+    train("experiment=virat", f"data.root='{root}'", *network.split(), "output=run")
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["held_out_problems"] == 1 and summary["held_out_error"][-1] < 0.1
     assert len(load_pretrained("run/model.safetensors").layers) == 2
