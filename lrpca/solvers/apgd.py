@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from lrpca.core import factors as algebra
@@ -16,7 +17,7 @@ from lrpca.solvers.cutoff import Cutoff
 from lrpca.solvers.measurements import Recovery, recover
 from lrpca.solvers.options import between, one_of
 from lrpca.solvers.penalties import PENALTIES
-from lrpca.solvers.stride import Stride, first_stride
+from lrpca.solvers.stride import Stride, first_stride, safe_share
 from lrpca.solvers.truncation import (
     OVERSAMPLING,
     Operator,
@@ -31,6 +32,7 @@ from lrpca.solvers.truncation import (
 _WEIGHT_PER_CUTOFF = 0.6
 _EDGE_MARGIN = 1.1
 _FASTEST_FALL = 0.3
+_APPROACH = 0.7
 _FIRST_RANK = 8
 
 
@@ -50,7 +52,7 @@ class APGD(Solver[APGDState]):
 
     S = prox(Y − X), and X = prox(X + (τ / p) (Y − X − S)) on the singular values. That matrix is
     low-rank plus sparse and is never formed: its SVD is subspace iteration from the last one.
-    No rank is needed; one that is passed is an upper bound.
+    The weights start high and come down. No rank is needed; one that is passed is an upper bound.
 
     Args:
         penalty: φ, on both the singular values and the outliers.
@@ -99,7 +101,12 @@ class APGD(Solver[APGDState]):
         return self._advance(data, state, cutoff)
 
     def step(self, data: Observations, state: APGDState) -> APGDState:
-        return self._advance(data, state, cutoffs.measured(data, state.factors, state.cutoff))
+        if self.sparse_weight is None:
+            return self._advance(data, state, cutoffs.measured(data, state.factors, state.cutoff))
+        # From X = 0, a small weight would call every entry an outlier; so it is approached.
+        goal = self.sparse_weight / data.unit / _WEIGHT_PER_CUTOFF
+        lines = Pair(*((_APPROACH * side).clamp_min(goal) for side in state.cutoff.lines))
+        return self._advance(data, state, Cutoff(lines, bool((torch.cat(lines) > goal).any())))
 
     def may_settle(self, state: APGDState, noise: float) -> bool:
         return state.steady
@@ -139,9 +146,13 @@ class APGD(Solver[APGDState]):
             room = min(rank + rank // 4, state.most_rank) + OVERSAMPLING
             svd = refined_svd(target, widened(bases, room), rounds=1)
 
-        weight = self._rank_weight(data, state, weights)
+        weight = self._measured_rank_weight(data, state, weights, svd)
+        if self.rank_weight is not None:
+            goal = self.rank_weight / data.unit
+            weight = max(goal, weight) if cutoff.falling else goal
         factors = self.penalty.shrunk(svd, weight, step).top(state.most_rank).factors()
-        stride = state.stride if self.step_size else state.stride.adapted(factors, longest=1.0)
+        longest = safe_share(data, algebra.rank_of(factors))
+        stride = state.stride if self.step_size else state.stride.adapted(factors, longest)
         falling = cutoff.falling or weight < 0.9 * state.rank_weight
         steady = algebra.rank_of(factors) == rank and not falling
         return APGDState(factors, svd, cutoff, weight, state.most_rank, stride, steady)
@@ -149,15 +160,16 @@ class APGD(Solver[APGDState]):
     def _sparse_weights(self, data: Observations, cutoff: Cutoff) -> Pair:
         if not self.outliers:
             return data.filled(math.inf)
-        if self.sparse_weight is not None:
-            return data.filled(self.sparse_weight / data.unit)
         return Pair(*(_WEIGHT_PER_CUTOFF * side for side in cutoff.lines))
 
-    def _rank_weight(self, data: Observations, state: APGDState, weights: Pair) -> float:
-        if self.rank_weight is not None:
-            return self.rank_weight / data.unit
-        edge = noise_edge(data, state.factors, weights, self._kept)
-        return max(_EDGE_MARGIN * edge, _FASTEST_FALL * state.rank_weight)
+    def _measured_rank_weight(
+        self, data: Observations, state: APGDState, weights: Pair, svd: Svd
+    ) -> float:
+        wanted = _EDGE_MARGIN * noise_edge(data, state.factors, weights, self._kept)
+        if len(state.svd.sigma) == 0:
+            # A small matrix looks like noise until something is taken out of it.
+            return min(wanted, max(svd.value(1), svd.value(0) / 3))
+        return max(wanted, _FASTEST_FALL * state.rank_weight)
 
     def _kept(self, residuals: Tensor, weights: Tensor) -> Tensor:
         return self.penalty.shrinkage(residuals, weights) if self.outliers else residuals

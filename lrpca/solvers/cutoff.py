@@ -21,7 +21,7 @@ _LEAST_MULTIPLE, _SQUEEZE = 3.0, 0.85
 _FASTEST_FALL = 0.3
 # Smaller changes are ignored, or entries near the cutoff would go in and out for ever. Once the
 # residuals are known to be noise the slack widens at each step, until the cutoff is fixed.
-_SLACK, _WIDENING = 0.12, 1.25
+_SLACK, _LEAST_SLACK, _WIDENING = 0.12, 0.001, 1.25
 _LEAST_AT_START = 3.0
 _LONGEST_SORTED_LINE = 4096
 
@@ -32,9 +32,9 @@ class Cutoff(NamedTuple):
     lines: Pair
     falling: bool
     multiple: float = _MULTIPLE
-    """Of each line's lower quartile. This and the rest are the memory of `measured`."""
+    """Of each line's lower quartile. This and the rest are the memory of the rules below."""
     level: float = math.inf
-    """The mean of those quartiles."""
+    """The mean of the lines' quantiles; infinite for a schedule, which measures none."""
     squeezed_at: float = math.inf
     slack: float = _SLACK
 
@@ -61,7 +61,13 @@ def sparsifying(
     if share is None:
         return measured(data, factors, previous)
     residuals = data.line_residuals(factors, _LONGEST_SORTED_LINE)
-    return Cutoff(line_quantiles(residuals, 1 - share), falling=False)
+    lines = line_quantiles(residuals, 1 - share)
+    level = _mean(lines)
+    if previous is None or level < 0.99 * previous.level:
+        return Cutoff(lines, falling=False, level=level, slack=_LEAST_SLACK)
+    pairs = zip(lines, previous.lines, strict=True)
+    held = Pair(*(_approach(new, old, previous.slack) for new, old in pairs))
+    return previous._replace(lines=held, slack=previous.slack * _WIDENING)
 
 
 def measured(data: Observations, factors: Pair, previous: Cutoff | None = None) -> Cutoff:
@@ -76,7 +82,7 @@ def measured(data: Observations, factors: Pair, previous: Cutoff | None = None) 
     if previous is None:
         lines = Pair(*((_MULTIPLE * side).clamp_min(_LEAST_AT_START) for side in quartiles))
         return Cutoff(lines, falling=True)
-    level = sum(side.mean().item() for side in quartiles) / 2
+    level = _mean(quartiles)
     multiple, squeezed_at = _next_multiple(previous, level)
     resting = level >= 0.5 * squeezed_at and multiple == previous.multiple
     slack = previous.slack * _WIDENING if resting and level > 0 else _SLACK
@@ -100,6 +106,10 @@ def _next_multiple(previous: Cutoff, level: float) -> tuple[float, float]:
     if previous.multiple * _SQUEEZE < _LEAST_MULTIPLE:
         return _MULTIPLE, level
     return previous.multiple * _SQUEEZE, previous.squeezed_at
+
+
+def _mean(lines: Pair) -> float:
+    return (lines.rows.mean() + lines.cols.mean()).item() / 2
 
 
 def _approach(wanted: Tensor, old: Tensor, slack: float) -> Tensor:

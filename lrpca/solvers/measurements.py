@@ -15,6 +15,7 @@ from lrpca.core.observations import typical_magnitude
 from lrpca.core.sampling import gaussian
 from lrpca.core.suitability import is_integer
 from lrpca.kernels import Pair
+from lrpca.solvers.penalties import L1
 from lrpca.solvers.stride import first_stride
 from lrpca.solvers.truncation import formed, leading_svd, stepped
 
@@ -22,10 +23,10 @@ if TYPE_CHECKING:
     from lrpca.solvers.apgd import APGD
 
 _FIRST_STEP = 0.5
-_FASTEST_FALL = 0.7
+_FASTEST_FALL, _APPROACH = 0.7, 0.85
 _EDGE_MARGIN = 1.1
-# In lower quartiles: about one deviation of Gaussian noise.
-_WEIGHT_PER_QUARTILE = 3.5
+# In lower quartiles of the residual. Under l1, outliers go on pulling with the whole weight.
+_SPARSE_WEIGHT, _L1_SPARSE_WEIGHT = 6.0, 3.5
 
 
 class Recovery(NamedTuple):
@@ -111,24 +112,20 @@ class _Descent:
     def _update_sparse(self) -> None:
         solver, step = self.solver, self.sparse_stride.size
         direction = self.s_map.back(self._residual())
-        if solver.sparse_weight is None:
-            sizes = (self.sparse + direction).abs()
-            wanted = _WEIGHT_PER_QUARTILE * sizes.kthvalue(1 + len(sizes) // 4).values.item()
-            self.sparse_weight = _lowered(self.sparse_weight, wanted)
-        else:
-            self.sparse_weight = solver.sparse_weight / self.unit
+        sizes = (self.sparse + direction).abs()
+        multiple = _L1_SPARSE_WEIGHT if isinstance(solver.penalty, L1) else _SPARSE_WEIGHT
+        measured = multiple * sizes.kthvalue(1 + len(sizes) // 4).values.item()
+        self.sparse_weight = self._lowered(self.sparse_weight, measured, solver.sparse_weight)
         self.sparse = solver.penalty.prox(self.sparse + step * direction, self.sparse_weight, step)
         if solver.step_size is None:
             self.sparse_stride = self.sparse_stride.adapted(self._column(self.sparse), 1.0)
 
     def _update_low_rank(self) -> None:
         solver, step, residual = self.solver, self.stride.size, self._residual()
-        if solver.rank_weight is None:
-            # With its signs scrambled, the residual is noise of the same size.
-            chance = leading_svd(formed(self.a.back(residual * self.signs)), self.nothing, 1)
-            self.rank_weight = _lowered(self.rank_weight, _EDGE_MARGIN * chance.value(0))
-        else:
-            self.rank_weight = solver.rank_weight / self.unit
+        # With its signs scrambled, the residual is noise of the same size.
+        chance = leading_svd(formed(self.a.back(residual * self.signs)), self.nothing, 1)
+        measured = _EDGE_MARGIN * chance.value(0)
+        self.rank_weight = self._lowered(self.rank_weight, measured, solver.rank_weight)
         target = stepped(self.factors, formed(self.a.back(residual)), step)
         svd = leading_svd(target, self.bases, algebra.rank_of(self.factors) + 1)
         self.bases = Pair(svd.u, svd.v)
@@ -137,16 +134,17 @@ class _Descent:
         if solver.step_size is None:
             self.stride = self.stride.adapted(self.factors, 1.0)
 
+    def _lowered(self, weight: float, measured: float, given: float | None) -> float:
+        """Weights only fall, and not for a small gain, so that on noise they come to rest."""
+        if given is not None:
+            return max(given / self.unit, _APPROACH * weight or measured)
+        if weight == 0:
+            return measured
+        return max(measured, _FASTEST_FALL * weight) if measured < 0.95 * weight else weight
+
     @staticmethod
     def _column(vector: Tensor) -> Pair:
         return Pair(vector[:, None], vector.new_ones(1, 1))
-
-
-def _lowered(weight: float, wanted: float) -> float:
-    """Weights only fall, and not for a small gain, so that on noise they come to rest."""
-    if weight == 0:
-        return wanted
-    return max(wanted, _FASTEST_FALL * weight) if wanted < 0.95 * weight else weight
 
 
 def _read_vector(measurements: Any) -> Tensor:

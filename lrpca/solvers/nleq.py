@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -16,9 +17,10 @@ from lrpca.solvers.cutoff import Cutoff
 from lrpca.solvers.options import between
 from lrpca.solvers.truncation import Svd, leading_svd, spectral_start, thresholded
 
-# In units of the noise's edge. The first cut is deep, before spare components have fitted outliers;
-# the gap between the other two keeps a component from coming and going.
-_DROP_AT_FIRST, _DROP_UNDER, _ADD_OVER = 1.7, 1.1, 1.25
+# In units of the noise's edge. The gap keeps a component from coming and going.
+_DROP_UNDER, _ADD_OVER = 1.1, 1.25
+# The first cut may lie anywhere in this range, before spare components have fitted outliers.
+_FIRST_CUT = (0.5, 1.7)
 _DAMPING = 1e-3
 
 
@@ -70,9 +72,12 @@ class NLEQ(Solver[NLEQState]):
             factors = _least_squares(data, factors, cutoff, side)
         svd = Svd(*algebra.svd(factors))
         if self.condition is None:
-            margin = _DROP_AT_FIRST if state.edge == math.inf else _DROP_UNDER
+            least = _DROP_UNDER * edge
+            if state.edge == math.inf:  # The start's own error may have dwarfed the noise.
+                edge = min(edge, noise_edge(data, factors, cutoff.lines))
+                least = _first_cut(svd, edge)
             rounding = 10 * torch.finfo(data.dtype).eps * svd.value(0)
-            keep = _stands_out(svd, max(margin * edge, rounding))
+            keep = _stands_out(svd, max(least, rounding))
         else:
             keep = svd.sigma * self.condition > svd.sigma[0]
         keep[0] = True
@@ -98,6 +103,17 @@ def _least_squares(data: Observations, factors: Pair, cutoff: Cutoff, side: int)
     # Damping the step, not the solution, steadies a line with few equations and biases nothing.
     grams.diagonal(dim1=1, dim2=2).add_(_DAMPING * data.share)
     return ordered(free + algebra.solve(grams, sums.pull[side]), basis)
+
+
+def _first_cut(svd: Svd, edge: float) -> float:
+    """The level in the widest gap of the spectrum among those that lie near the noise."""
+    values = [*svd.sigma.tolist(), _DROP_UNDER * edge]
+    gaps = [
+        (upper / lower, math.sqrt(upper * lower))
+        for upper, lower in pairwise(values)
+        if upper > _FIRST_CUT[0] * edge and 0 < lower < _FIRST_CUT[1] * edge
+    ]
+    return max(gaps)[1] if gaps else _DROP_UNDER * edge
 
 
 def _stands_out(svd: Svd, least: float) -> Tensor:

@@ -10,7 +10,7 @@ from lrpca.kernels import Pair
 from lrpca.solvers import cutoff as cutoffs
 from lrpca.solvers.cutoff import Cutoff
 from lrpca.solvers.options import between
-from lrpca.solvers.stride import Stride, first_stride
+from lrpca.solvers.stride import Stride, first_stride, safe_share
 from lrpca.solvers.truncation import Operator, spectral_start, thresholded
 
 
@@ -44,8 +44,7 @@ class SparsifiedGradient(Solver[GradientState]):
         assert rank is not None
         cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
         factors = spectral_start(data, cutoff.hard, rank).top(rank).factors()
-        # With few entries for each unknown, some lines curve far more than the average one.
-        cautious = self._first_step / (1 + (1 - data.share) * data.free_share(rank) ** 0.5)
+        cautious = self._first_step * safe_share(data, rank)
         return GradientState(factors, cutoff, first_stride(self.step_size or cautious, factors))
 
     def step(self, data: Observations, state: GradientState) -> GradientState:
