@@ -1,2 +1,2 @@
 _target_: lrpca.training.mixture.MixedProblems
-entries: [4000, 500000] # The fewest and the most entries of a matrix.
+entries: [4000, 1000000] # The fewest and the most entries of a matrix.

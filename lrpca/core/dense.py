@@ -14,6 +14,7 @@ from lrpca.kernels import Influence, Matrix, Pair, Sums
 from lrpca.kernels.reference import row_blocks
 
 _MOST_DRAWS = 1 << 22
+_MOST_CONSTANT = 0.8
 
 
 class DenseObservations(Observations):
@@ -26,11 +27,19 @@ class DenseObservations(Observations):
         self.gain = Pair(*(values.new_ones(length, dtype=dtype) for length in self.shape))
         self.counts = self._count_observed()
         self.count = int(self.counts.rows.sum(dtype=torch.float64).item())
+        # The latest sample of lines, as stored (shared by rescaled views) and under this gain.
+        self._gathered: dict[tuple[int, int], tuple[Pair, Pair]] = {}
         self._lines: tuple[int, int, Pair, Pair] | None = None
+        self._constant: Pair | None = None
         if self.count == 0:
             raise ValueError("every entry is missing; in a mask, True marks an observed entry")
 
         rows, cols, stored = self._draw_sample()
+        self._constant = self._constant_lines(stored)
+        if self._constant is not None:
+            varying = ~(self._constant.rows[rows] | self._constant.cols[cols])
+            rows, cols, stored = rows[varying], cols[varying], stored[varying]
+            self._gathered.clear()
         self.unit = unit or typical_magnitude(stored) or self._largest_magnitude() or 1.0
         # Split between the two sides, the gain stays in range for the most extreme units.
         self.gain = self.filled(self.unit**-0.5)
@@ -58,9 +67,14 @@ class DenseObservations(Observations):
     def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
         size = min(math.ceil(size / self.share), max(self.shape))
         if self._lines is None or self._lines[:2] != (size, turn):
-            self._lines = (size, turn, *self._gather_lines(size, turn))
+            picked, (of_rows, of_cols) = self._gather_lines(size, turn)
+            of_rows = of_rows * self.gain.rows[:, None] * self.gain.cols[picked.cols]
+            of_cols = of_cols * self.gain.cols[:, None] * self.gain.rows[picked.rows]
+            self._lines = (size, turn, picked, Pair(of_rows, of_cols))
         _, _, picked, values = self._lines
         left, right = factors
+        if left.shape[1] == 0:
+            return values
         return Pair(
             torch.addmm(values.rows, left, right[picked.cols].T, alpha=-1),
             torch.addmm(values.cols, right, left[picked.rows].T, alpha=-1),
@@ -135,11 +149,32 @@ class DenseObservations(Observations):
         blocks = (self._stored(rows).nan_to_num(0.0) for rows in row_blocks(self.values))
         return max(block.abs().max().item() for block in blocks)
 
+    def _constant_lines(self, sample: Tensor) -> Pair | None:
+        """Black borders, dead sensors and the like, which are left out of all samples.
+
+        Any fit matches them perfectly, and that would pass for a fit of the clean entries.
+        """
+        ordered = kernels.sort_rows(sample)
+        run = max(2, len(ordered) // 200)
+        if not (ordered[run:] == ordered[:-run]).any():
+            return None
+        sides = []
+        for lines in self._gather_lines(min(math.ceil(128 / self.share), max(self.shape)), 0)[1]:
+            highest, lowest = (lines.detach().nan_to_num(gap) for gap in (-math.inf, math.inf))
+            constant = (highest.amax(1) == lowest.amin(1)) & ((lines == lines).sum(1) >= 6)
+            sides.append(constant & (constant.float().mean() <= _MOST_CONSTANT))
+        return Pair(*sides) if any(side.any() for side in sides) else None
+
     def _gather_lines(self, size: int, turn: int) -> tuple[Pair, Pair]:
-        picked = Pair(
-            *(spread_indices(length, size, turn).to(self.device) for length in self.shape)
-        )
-        gain = self.gain
-        of_rows = self._stored(cols=picked.cols) * gain.rows[:, None] * gain.cols[picked.cols]
-        of_cols = self._stored(rows=picked.rows) * gain.rows[picked.rows, None] * gain.cols
-        return picked, Pair(of_rows.contiguous(), of_cols.T.contiguous())
+        if (size, turn) not in self._gathered:
+            rows, cols = (
+                spread_indices(length, size, turn).to(self.device) for length in self.shape
+            )
+            of_rows, of_cols = self._stored(cols=cols), self._stored(rows=rows).T
+            if (skip := self._constant) is not None:
+                of_rows = of_rows.masked_fill(skip.rows[:, None] | skip.cols[cols], torch.nan)
+                of_cols = of_cols.masked_fill(skip.cols[:, None] | skip.rows[rows], torch.nan)
+            self._gathered.clear()
+            lines = Pair(of_rows.contiguous(), of_cols.contiguous())
+            self._gathered[size, turn] = (Pair(rows, cols), lines)
+        return self._gathered[size, turn]

@@ -16,47 +16,56 @@ def line_quantiles(residuals: Pair, level: float, skip: Pair | None = None) -> P
     The smallest `skip` (a share, for each line) are left out first. A line with no sample gets the
     median of the others.
     """
-    skips = (0.0, 0.0) if skip is None else skip
-    return Pair(*(_quantiles(lines, level, s) for lines, s in zip(residuals, skips, strict=True)))
+    levels = (level, level) if skip is None else (s + (1 - s) * level for s in skip)
+    return Pair(*(_quantiles(lines, at)[0] for lines, at in zip(residuals, levels, strict=True)))
 
 
-def without_zeros(lines: Tensor) -> Tensor:
+def _without_zeros(lines: Tensor) -> Tensor:
     """Zeros in the data itself say nothing of its size."""
-    return lines if lines.all() else lines.where(lines != 0, torch.nan)
+    return lines if lines.abs().amin() > 0 else lines.where(lines != 0, torch.nan)
 
 
-def _quantiles(lines: Tensor, level: float, skip: Tensor | float) -> Tensor:
+def _quantiles(lines: Tensor, *levels: Tensor | float) -> list[Tensor]:
     ordered = sort_rows(lines.abs())
     has_gaps = bool(ordered[:, -1].isnan().any())
     present = torch.full_like(ordered[:, 0], ordered.shape[1])
     if has_gaps:
         present = present - ordered.isnan().sum(1)
-    position = torch.minimum(present * (skip + (1 - skip) * level), present - 1).clamp_min(0)
-    quantiles = ordered.gather(1, position.long()[:, None])[:, 0]
-    if has_gaps:
-        return quantiles.where(present > 0, quantiles.detach().nanmedian().nan_to_num(1.0))
-    return quantiles
+    found = []
+    for level in levels:
+        position = torch.minimum(present * level, present - 1).clamp_min(0)
+        sizes = ordered.gather(1, position.long()[:, None])[:, 0]
+        if has_gaps:
+            sizes = sizes.where(present > 0, sizes.detach().nanmedian().nan_to_num(1.0))
+        found.append(sizes)
+    return found
 
 
 @torch.no_grad()
 def line_ratios(
-    data: Observations, factors: Pair, size: int, level: float, least: float = 1.0
+    data: Observations, factors: Pair, size: int, clean: float, least: float = 1.0
 ) -> Pair:
     """How many times larger than is typical the residuals of each row and of each column are.
 
-    The size of entry (i, j) goes as the product of its two ratios. A ratio under `least`, or one
-    that a sample of `size` entries could show by chance, comes back as 1.
+    The size of entry (i, j) goes as the product of its two ratios. `clean` is the share of entries
+    that are not outliers. A ratio under `least`, or one that a sample of `size` entries could show
+    by chance, comes back as 1.
     """
     ratios = list(data.filled(1.0))
+    # Outliers can raise a high quantile and luck can sink a low one. So a line is large only if
+    # its low quantile is, and small only if its high quantile is.
+    levels = (0.3 * clean, 0.6 * clean)
     # The longer lines go first, because theirs are the surer figures.
-    for side in (1, 0) if data.shape[0] >= data.shape[1] else (0, 1):
-        lines = data.line_residuals(factors, size)[side]
-        sizes = _quantiles(without_zeros(lines), level, 0.0)
-        excess = (sizes / sizes.median()).log()
-        chance = 2.5 * math.sqrt((1 - level) / level) / data.counts[side].clamp(1, size).sqrt()
-        credible = 1 - (chance.clamp_min(math.log(least)) / excess) ** 2
-        ratios[side] = (excess * credible.clamp_min(0)).exp()
-        if side == (data.shape[0] >= data.shape[1]):
+    first = int(data.shape[0] >= data.shape[1])
+    for side in (first, 1 - first):
+        lines = _without_zeros(data.line_residuals(factors, size)[side])
+        counts = data.counts[side].clamp(1, size)
+        for sign, level, sizes in zip((1, -1), levels, _quantiles(lines, *levels), strict=True):
+            excess = (sign * (sizes / sizes.median()).log()).clamp_min(1e-9)
+            chance = (3 / (level * counts).sqrt()).clamp_min(math.log(least))
+            credible = (excess - chance.square() / excess).clamp_min(0)
+            ratios[side] = ratios[side] * (sign * credible).exp()
+        if side == first and (ratios[side] != 1).any():
             gain = algebra.reciprocal(Pair(*ratios))
             data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
     return Pair(*ratios)

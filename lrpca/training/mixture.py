@@ -93,7 +93,7 @@ class MixedProblems(ProblemSource):
         entries: The fewest and the most entries of a matrix.
     """
 
-    def __init__(self, entries: tuple[int, int] = (4_000, 500_000)) -> None:
+    def __init__(self, entries: tuple[int, int] = (4_000, 1_000_000)) -> None:
         self.entries = entries
 
     def draw(self, rng: np.random.Generator) -> Problem:

@@ -116,7 +116,11 @@ def weakest(factors: Pair) -> float:
     return math.sqrt(max(square.item(), 0.0))
 
 
-def has_vanished(data: Observations, factors: Pair) -> bool:
-    """Whether the data is mostly zeros and the estimate is on its way to zero with them."""
-    values = data.sample.values
-    return 2 * int(values.count_nonzero()) < len(values) and algebra.rms(factors) < 1e-4
+def is_all_outliers(data: Observations, factors: Pair | None = None) -> bool:
+    """Whether the data is zeros but for entries that are very few, or that `factors` do not fit."""
+    sample = data.sample
+    rest = sample.values != 0
+    share = int(rest.sum()) / len(rest)
+    if factors is None or not 0 < share < 1 / 3:
+        return share < 0.02
+    return (sample.residual(factors)[rest] / sample.values[rest]).median().item() > 0.5

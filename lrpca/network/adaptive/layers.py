@@ -18,28 +18,29 @@ _LARGEST_STEP = 1.9
 
 
 def _log_multiplier(value: float) -> nn.Parameter:
-    return nn.Parameter(torch.tensor([math.log(value), 0.0, 0.0, 0.0]))
+    return nn.Parameter(torch.tensor([math.log(value), 0.0, 0.0, 0.0, 0.0]))
 
 
 class _Thresholding(nn.Module):
     """A threshold, a softness and a step that suit the residual at hand.
 
-    Each is exp(θ · (1, dirty, crowding, calm)). `dirty` is the share of entries that are not
+    Each is exp(θ · (1, dirty, crowding, scarcity, calm)). `dirty` is the share of entries that are not
     clean, and `calm` goes from 0 to 1 as the fit stops moving and only noise is left.
     """
 
     def __init__(self, threshold: float) -> None:
         super().__init__()
         self.log_threshold = _log_multiplier(threshold)
-        self.log_softness = _log_multiplier(0.1)
+        self.log_softness = _log_multiplier(0.03)
         self.log_step = _log_multiplier(1.0)
         self.log_leniency = _log_multiplier(1.0)
         """A further multiplier on the thresholds of lines that lag behind the others."""
 
     def values(self, measured: Calibration, calm: float) -> tuple[Influence, Tensor]:
         weights = torch.stack(list(self.parameters()))
-        logs = weights @ weights.new_tensor([1.0, 1 - measured.clean, measured.crowding, calm])
-        logs = logs.to(measured.scales.rows)
+        # Scarcity is centred and stretched to vary as much as the others, which eases training.
+        context = [1.0, 1 - measured.clean, measured.crowding, 4 * measured.scarcity - 1, calm]
+        logs = (weights @ weights.new_tensor(context)).to(measured.scales.rows)
         lags = ((side / measured.typical).clamp(1, 3).log() for side in measured.scales)
         threshold = Pair(
             *(

@@ -28,7 +28,7 @@ _WITHERED = 0.02
 _PATIENCE = 3
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
 # their lines a little, and should not be shrunk until they pass for data.
-_UNEVEN = 2.0
+_UNEVEN = 2.5
 
 
 class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
@@ -65,14 +65,14 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         gain, view, measured = _evened(data, data.nothing, 1.0)
         if measured.clean < 0.7:  # The first samples were too small to be sure of clean entries.
             gain, view, measured = _evened(data, data.nothing, measured.clean)
+        if growth.is_all_outliers(data):
+            return AdaptiveState(data.nothing, rank, gain, gain, view, measured, 0.0, finished=True)
         room = growth.most_rank(data, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         restored = algebra.scaled(factors, algebra.reciprocal(gain))
         return AdaptiveState(restored, rank, gain, gain, view, measured, growth.weakest(factors))
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        if growth.has_vanished(data, state.factors):
-            return replace(state, factors=data.nothing, finished=True)
         if state.finished:
             return state
         state = _remeasured(state)
@@ -82,7 +82,9 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         )
         if stalled and (state.closed_at is None or typical < state.closed_at / 4):
             state = self._revised(data, state)
-            if state.closed_at is not None and self._wants_table_layer(data, state):
+            if state.closed_at is not None and growth.is_all_outliers(data, state.factors):
+                return replace(state, factors=data.nothing, finished=True)
+            if self._wants_table_layer(data, state):
                 return replace(state, factors=self._as_table(data, state.asked), finished=True)
 
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
@@ -118,7 +120,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
     def _revised(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """Even out the residual afresh, drop idle components, and add any that stand out."""
-        gain, view, measured = _evened(data, state.factors, state.measured.clean, effort=4)
+        gain, view, measured = _evened(data, state.factors, state.measured.clean, state.units)
         factors = without_patches(algebra.scaled(state.factors, gain))
         factors = growth.pruned(factors, 0.5 * growth.noise_edge(view, measured.typical))
         rank = algebra.rank_of(factors)
@@ -127,6 +129,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             factors = self.initial(view, factors, measured, room, state.asked is not None)
         restored = algebra.scaled(factors, algebra.reciprocal(gain))
         state = replace(state, factors=restored, gain=gain, view=view)
+        state = replace(state, stalled_at=measured.typical)
         state = replace(state, weakest=growth.weakest(factors), best=(math.inf, math.inf), idle=0)
         if algebra.rank_of(factors) == rank:
             return replace(state, measured=measured, closed_at=measured.typical)
@@ -141,7 +144,10 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if not narrow or 10 * (state.asked or short) <= short:
             return False
         factors, measured = algebra.scaled(state.factors, state.gain), state.measured
-        if 4 * algebra.rank_of(factors) > short:
+        crowded = 4 * algebra.rank_of(factors) > short
+        if state.closed_at is None:  # No need to grow on when it is plain that no gap will come.
+            return crowded and state.stalled_at > 0.03 * algebra.rms(factors)
+        if crowded:
             return measured.worst > 1e-3 * growth.weakest(factors) / math.sqrt(short * long)
         if measured.clean < 0.6:
             return False
@@ -161,11 +167,17 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
 
 def _evened(
-    data: Observations, factors: Pair, clean: float, effort: int = 1
+    data: Observations, factors: Pair, clean: float, units: Pair | None = None
 ) -> tuple[Pair, Observations, Calibration]:
     """Gains that bring the lines of the residual to one size, the data under them, and its scales."""
-    ratios = line_ratios(data, factors, effort * sample_size(clean), 0.3 * clean, _UNEVEN)
+    size = sample_size(clean) * (1 if units is None else 4)
+    ratios = line_ratios(data, factors, size, clean, _UNEVEN)
     gain = algebra.reciprocal(ratios)
+    if units is not None:
+        # A line that is fitted well must not be magnified until it takes the fit over.
+        gain = Pair(
+            *(g.clamp_max(_UNEVEN * u.clamp_min(1)) for g, u in zip(gain, units, strict=True))
+        )
     view = data.rescaled(gain)
     return gain, view, calibrate(view, algebra.scaled(factors, gain), clean)
 

@@ -31,6 +31,8 @@ class AdaptiveState(State):
     """The lowest typical and worst scales of this stage."""
     idle: int = 0
     """Layers since either of those last fell."""
+    stalled_at: float = math.inf
+    """The typical scale when the rank was last revised."""
     closed_at: float | None = None
     """The typical scale at which the residual was found to hold no further component."""
     finished: bool = False

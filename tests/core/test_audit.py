@@ -1,0 +1,65 @@
+"""The audit is handed estimates that fit some entries perfectly and are nevertheless wrong."""
+
+import pytest
+import torch
+
+from lrpca.core import audit
+from lrpca.core.dense import DenseObservations
+from lrpca.core.noise import find_peak
+from lrpca.kernels import Pair
+from lrpca.training.mixture import Recipe, make_problem
+
+PROBLEM = make_problem(Recipe((120, 90), rank=3, size=3), seed=1, dtype=torch.float64)
+LEFT, RIGHT = PROBLEM.truth
+
+
+def is_exact(left, right, mask=None, values=PROBLEM.Y):
+    return audit.is_exact(DenseObservations(values, mask, unit=1.0), Pair(left, right), 1e-5)
+
+
+def test_the_truth_passes():
+    assert is_exact(LEFT, RIGHT)
+    assert is_exact(
+        LEFT, RIGHT, torch.rand(120, 90, generator=torch.Generator().manual_seed(0)) < 0.3
+    )
+
+
+@pytest.mark.parametrize("shift", [1e-3, 1e-2, 1.0])
+def test_one_wrong_row_fails(shift):
+    left = LEFT.clone()
+    left[5] += shift
+    assert not is_exact(left, RIGHT)
+
+
+def test_a_component_that_swallows_one_row_fails():
+    residual = PROBLEM.Y - LEFT @ RIGHT.T
+    left, right = torch.cat([LEFT, torch.eye(120)[:, :1]], 1), torch.cat([RIGHT, residual[:1].T], 1)
+    assert not is_exact(left, right)
+
+
+def test_a_row_with_no_more_entries_than_the_rank_fails():
+    mask = torch.ones(120, 90, dtype=torch.bool)
+    mask[0, 3:] = False
+    assert not is_exact(LEFT, RIGHT, mask, LEFT @ RIGHT.T)
+
+
+def test_blocks_that_share_no_line_fail():
+    mask = torch.block_diag(torch.ones(60, 45), torch.ones(60, 45)).bool()
+    assert not is_exact(LEFT, RIGHT, mask)
+
+
+def test_a_frozen_estimate_is_not_stationary():
+    noisy = make_problem(Recipe((120, 90), rank=3, noise=0.01), seed=1, dtype=torch.float64)
+    data = DenseObservations(noisy.Y, unit=1.0)
+    assert audit.is_stationary(data, noisy.truth)
+    assert not audit.is_stationary(data, Pair(0.9 * noisy.truth.rows, noisy.truth.cols))
+
+
+@pytest.mark.parametrize("share", [1.0, 0.7, 0.3, 0.15])
+def test_the_peak_is_found_on_a_floor_of_outliers(share):
+    generator = torch.Generator().manual_seed(0)
+    clean = 0.01 * torch.randn(int(8000 * share), generator=generator)
+    outliers = 2 * torch.rand(8000 - len(clean), generator=generator) - 1
+    peak = find_peak(torch.cat([clean, outliers]))
+    assert peak.deviation == pytest.approx(0.01, rel=0.15)
+    assert peak.share == pytest.approx(share, abs=0.03)
