@@ -15,7 +15,7 @@ from lrpca.training.synthetic import synthetic_problem
 def test_the_generator_follows_the_paper():
     problem = synthetic_problem(400, 5, 0.3, dtype=torch.float64)
     low_rank = problem.truth.rows @ problem.truth.cols.T
-    outliers = (problem.Y - low_rank)[problem.Y != low_rank] / low_rank.abs().mean()
+    outliers = (problem.Y - low_rank)[low_rank != problem.Y] / low_rank.abs().mean()
     assert len(outliers) == 48_000
     quartiles = outliers.quantile(torch.linspace(0, 1, 5).double())
     assert quartiles.tolist() == pytest.approx([-1, -0.5, 0, 0.5, 1], abs=0.02)
