@@ -4,21 +4,34 @@ Where a frame differs from the background, the outline of the difference is an e
 the two shows an object.
 """
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
 from lrpca.io.frames import to_grey
-from lrpca.video.change import measure_change, residual_energy
+from lrpca.video.change import LIMIT, measure_change, residual_energy
 from lrpca.video.noise import typical_energy
-from lrpca.video.regions import changed_regions, each_region, grown, shrunk, solid
+from lrpca.video.parallel import in_parallel
+from lrpca.video.regions import Box, changed_regions, each_region, grown, shrunk, solid
 
 _ROUNDS = 3
-_PROPOSERS = 20  # Frames.
+_PROPOSERS = 16  # Frames.
 _SENSITIVITY = 0.7  # Low, so that outlines follow objects rather than their shadows.
 _SMALLEST = 16  # Pixels.
 _FRINGE = 3
 _CLEARLY_WEAKER = 1.15
+_MOST_SEAM = 0.15
 _AGREEMENT = 0.3
+
+
+class _Proposal(NamedTuple):
+    """That `region`, within `box`, be taken from a frame, since its outline is weaker there."""
+
+    gain: float
+    frame: int
+    box: Box
+    region: np.ndarray
 
 
 def remove_ghosts(picture: np.ndarray, images: np.ndarray) -> None:
@@ -26,34 +39,51 @@ def remove_ghosts(picture: np.ndarray, images: np.ndarray) -> None:
     some = images[:: max(1, len(images) // 6)]
     typical = np.quantile([typical_energy(residual_energy(x, picture)) for x in some], 0.3, axis=0)
     noise = np.tile(4 * typical, (1, *picture.shape[:2])).astype(np.float32)
+    proposers = range(0, len(images), max(1, len(images) // _PROPOSERS))
     for _ in range(_ROUNDS):
-        if not _mend(picture, images, noise):
+        found = in_parallel(_propose, ((picture, images, frame, noise) for frame in proposers))
+        proposals = [proposal for some_proposals in found for proposal in some_proposals]
+        if not _mend(picture, images, sorted(proposals, key=lambda proposal: -proposal.gain)):
             return
 
 
-def _mend(picture: np.ndarray, images: np.ndarray, noise: np.ndarray) -> bool:
-    proposals, edges = [], _edges(picture)
-    for index in range(0, len(images), max(1, len(images) // _PROPOSERS)):
-        image = images[index]
-        change = measure_change(residual_energy(image, picture), picture, noise, _SENSITIVITY)
-        for box, region in each_region(solid(changed_regions(change)), _FRINGE, _SMALLEST):
-            outline = grown(region, 1) & ~shrunk(region, 2)
-            weight = _edges(image[box] - picture[box])[outline]
-            before, after = (
-                np.sqrt(e[outline] * weight).sum() for e in (edges[box], _edges(image[box]))
-            )
-            if before > _CLEARLY_WEAKER * after:
-                proposals.append((before - after, index, box, region))
+def _propose(
+    picture: np.ndarray, images: np.ndarray, frame: int, noise: np.ndarray
+) -> list[_Proposal]:
+    image = images[frame]
+    change = measure_change(residual_energy(image, picture), picture, noise, _SENSITIVITY)
+    masks = [solid(changed_regions(change))]
+    if gap := len(images) // 10:
+        # A passer-by may touch a ghost in every frame; what stays the same leaves the ghost alone.
+        other = images[frame - gap if 2 * frame > len(images) else frame + gap]
+        moved = measure_change(residual_energy(other, image), image, noise, _SENSITIVITY)
+        masks.append(solid(grown(shrunk(masks[0] & (moved.evidence < LIMIT), 1), 1)))
 
+    proposals = []
+    edges = [_edges(x) for x in (picture, image, image - picture)]
+    for mask in masks:
+        for box, region in each_region(mask, _FRINGE, _SMALLEST):
+            around = masks[0][box][grown(region, _FRINGE) & ~grown(region, _FRINGE - 1)]
+            if around.sum() > _MOST_SEAM * around.size:  # It is the inside of something larger.
+                continue
+            outline = grown(region, 1) & ~shrunk(region, 2)
+            old, new, weight = (x[box][outline] for x in edges)
+            before, after = np.sqrt(old * weight).sum(), np.sqrt(new * weight).sum()
+            if before > _CLEARLY_WEAKER * after:
+                proposals.append(_Proposal(before - after, frame, box, region))
+    return proposals
+
+
+def _mend(picture: np.ndarray, images: np.ndarray, proposals: list[_Proposal]) -> bool:
     mended = np.zeros(picture.shape[:2], bool)
-    for _, index, box, region in sorted(proposals, key=lambda proposal: -proposal[0]):
+    for _, frame, box, region in proposals:
         if (mended[box] & region).any():
             continue
         patches = images[:, box[0], box[1]]
         inside = patches[:, region]
-        apart = np.abs(inside - inside[index]).mean(axis=(1, 2))
+        apart = np.abs(inside - inside[frame]).mean(axis=(1, 2))
         # The ground looks the same whenever it is uncovered; a passer-by does not.
-        agree = apart < _AGREEMENT * np.abs(picture[box][region] - inside[index]).mean()
+        agree = apart < _AGREEMENT * np.abs(picture[box][region] - inside[frame]).mean()
         if agree.sum() >= 1 + (len(images) + 8) // 16:
             # An object that lingers also sways, and leaves a fringe around its ghost.
             where = grown(region, _FRINGE)

@@ -16,13 +16,16 @@ from lrpca.video.regions import grown, shrunk, with_core
 # A tint is the share of the light that is left, and the shifts towards blue and towards green.
 TINTS = (16, 9, 5)
 _DARKEST = 0.2
-_HUE_STEP = 0.05
+_HUE_STEP = 0.06
 _FAINT = 0.75  # Objects are seldom this much like the ground in brightness, and in hue too.
 _UNEVEN = 0.02  # The share of the light by which shade may vary over two pixels.
-# A verdict is whether the ground's texture is kept or, on plain ground, whether none is added.
-_TEXTURED_VERDICT, _PLAIN_VERDICT = 8, 1
+_CODEC_NOISE = 5.0  # Squared steps. A codec freezes still ground, but codes a shadow afresh.
+# Verdicts: the ground's texture is kept or lost (which a codec can also do), or the ground is plain
+# and texture is or is not added.
+_KEPT, _LOST, _PLAIN_VERDICT = 8, -4, 1
 _OWN_VERDICT_SHARE = 0.6
 _PENUMBRA = 3  # Pixels.
+_REACH = np.ones((17, 17), np.uint8)
 
 
 class Darkening(NamedTuple):
@@ -71,11 +74,13 @@ class ShadowTally:
 
 
 def without_shadows(changed: np.ndarray, darkening: Darkening, odds: np.ndarray) -> np.ndarray:
-    could_be = darkening.tint >= 0
-    rim = changed & ~shrunk(changed, _PENUMBRA)
+    body = shrunk(changed, _PENUMBRA)
+    rim = changed & ~body
+    # A small object is all outline, where it blends with the ground into the tints of shade.
+    could_be = (darkening.tint >= 0) & (cv2.dilate(body.view(np.uint8), _REACH) > 0)
     leaning = np.full(changed.shape, 128, np.uint8)
     _lean(changed, rim, *darkening, odds, leaning)
-    shadow = could_be & (cv2.blur(leaning, (5, 5)) > 131)
+    shadow = could_be & (cv2.blur(leaning, (7, 7)) > 131)
     shadow = could_be & (grown(shadow, 1) | (rim & grown(shadow, _PENUMBRA)))
     objects = changed & ~shadow
     # Slivers left beside a shadow are its edge.
@@ -104,10 +109,11 @@ def _judge(
         for x in range(width):
             if not changed[y, x]:
                 continue
-            red = (image[y, x, 0] + dark) / (background[y, x, 0] + dark)
-            green = (image[y, x, 1] + dark) / (background[y, x, 1] + dark)
-            blue = (image[y, x, 2] + dark) / (background[y, x, 2] + dark)
-            light = (red + 2 * green + blue) / 4
+            lit = _brightness(background, y, x) + dark
+            light = (_brightness(image, y, x) + dark) / lit
+            red = (image[y, x, 0] + dark - light * (background[y, x, 0] + dark)) / lit
+            green = (image[y, x, 1] + dark - light * (background[y, x, 1] + dark)) / lit
+            blue = (image[y, x, 2] + dark - light * (background[y, x, 2] + dark)) / lit
             level = (light - _DARKEST) / (1 - _DARKEST) * TINTS[0]
             bluer = (blue - red) / _HUE_STEP + TINTS[1] / 2
             greener = (green - (red + blue) / 2) / _HUE_STEP + TINTS[2] / 2
@@ -115,7 +121,7 @@ def _judge(
                 continue
             tints[y, x] = (int(level) * TINTS[1] + int(bluer)) * TINTS[2] + int(greener)
             if inner[y, x] and 0 < y < height - 1 and 0 < x < width - 1:
-                grain = max(fine_noise[y, x] - coarse_noise[y, x], 0.0) + 0.5
+                grain = max(fine_noise[y, x] - coarse_noise[y, x], 0.0) + _CODEC_NOISE
                 verdicts[y, x] = _verdict(image, background, y, x, light, grain)
 
 
@@ -136,8 +142,8 @@ def _verdict(
     added = seen + kept - 2 * shared
     if kept > 2 * allowed:
         if added < 0.35 * kept:
-            return _TEXTURED_VERDICT
-        return -_TEXTURED_VERDICT if shared < 0.4 * kept else -_PLAIN_VERDICT
+            return _KEPT
+        return _LOST if shared < 0.4 * kept else -_PLAIN_VERDICT
     if added > 2 * allowed:
         return -_PLAIN_VERDICT
     # Very dark things look smooth whatever they are.
