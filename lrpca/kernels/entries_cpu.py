@@ -4,6 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -15,6 +19,26 @@ Array = NDArray[Any]
 Sides = tuple[Array, ...]
 
 _MIN_ENTRIES_PER_THREAD = 1 << 15
+# Rows are read at random, so both loops would wait on memory unless they asked this far ahead.
+_AHEAD = 12
+_CACHE_LINE = 64
+
+
+@intrinsic
+def _prefetch(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # To read, soon, as data.
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(args[0], cgutils.voidptr_t), *flags])
+
+    return types.void(types.intp), generate
+
+
+@compiled(inline="always")
+def _ask_for(start: int, row: int, row_bytes: int) -> None:
+    for offset in range(0, row_bytes + _CACHE_LINE - 1, _CACHE_LINE):
+        _prefetch(start + row * row_bytes + offset)
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -22,7 +46,9 @@ def _gather(
     rows: Array, cols: Array, values: Array, gain: Sides, factors: Sides, out: Array
 ) -> None:
     left, right = factors
+    start, row_bytes = np.intp(right.ctypes.data), right.shape[1] * right.itemsize
     for entry in range(len(out)):
+        _ask_for(start, cols[min(entry + _AHEAD, len(out) - 1)], row_bytes)
         i, j = np.uintp(rows[entry]), np.uintp(cols[entry])
         product = out.dtype.type(0)
         for k in range(left.shape[1]):
@@ -38,7 +64,14 @@ def _scaled(value: float, row_gain: float, col_gain: float) -> float:
 
 @compiled(fastmath={"contract"})
 def _scatter(amounts: Array, sources: Array, terms: Array, targets: Array, totals: Array) -> None:
+    read, written = np.intp(terms.ctypes.data), np.intp(totals.ctypes.data)
+    row_bytes = terms.shape[1] * terms.itemsize
     for entry in range(len(amounts)):
+        soon = min(entry + _AHEAD, len(amounts) - 1)
+        if sources[soon] != sources[entry]:
+            _ask_for(read, sources[soon], row_bytes)
+        if targets[soon] != targets[entry]:
+            _ask_for(written, targets[soon], row_bytes)
         amount, source, target = amounts[entry], np.uintp(sources[entry]), np.uintp(targets[entry])
         for k in range(terms.shape[1]):
             totals[target, k] += amount * terms[source, k]

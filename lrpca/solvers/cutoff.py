@@ -61,7 +61,8 @@ def sparsifying(
     if share is None:
         return measured(data, factors, previous)
     residuals = data.line_residuals(factors, _LONGEST_SORTED_LINE)
-    lines = line_quantiles(residuals, 1 - share)
+    # The entry at the quantile itself is kept, however the next pass rounds it.
+    lines = Pair(*((1 + 1e-6) * side for side in line_quantiles(residuals, 1 - share)))
     level = _mean(lines)
     if previous is None or level < 0.99 * previous.level:
         return Cutoff(lines, falling=False, level=level, slack=_LEAST_SLACK)

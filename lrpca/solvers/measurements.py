@@ -140,7 +140,7 @@ class _Descent:
             return max(given / self.unit, _APPROACH * weight or measured)
         if weight == 0:
             return measured
-        return max(measured, _FASTEST_FALL * weight) if measured < 0.95 * weight else weight
+        return max(measured, _FASTEST_FALL * weight) if measured < 0.99 * weight else weight
 
     @staticmethod
     def _column(vector: Tensor) -> Pair:
