@@ -30,10 +30,10 @@ class Recipe:
     scale: float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MixedProblem(Problem):
-    noise: torch.Tensor | None = None
-    corrupted: torch.Tensor | None = None
+    noise: torch.Tensor
+    corrupted: torch.Tensor
 
 
 def make_problem(

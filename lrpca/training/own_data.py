@@ -1,0 +1,125 @@
+"""Problems made from a user's own matrices, for which no truth is known.
+
+Outliers are planted and entries are hidden. The values that stood there are then the truth.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrpca.core.observations import product_at
+from lrpca.io.arrays import FORMATS
+from lrpca.kernels import Pair
+from lrpca.training.problem import Problem, ProblemSource
+
+_HELD_OUT_PROBLEMS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantedProblem(Problem):
+    places: Pair
+    originals: Tensor
+    deviations: Tensor
+
+    def squared_error(self, factors: Pair) -> Tensor:
+        """Of the repaired entries, in deviations of their columns."""
+        places = Pair(*(index.to(factors.rows.device) for index in self.places))
+        repaired = product_at(Pair(factors.rows.double(), factors.cols.double()), *places).cpu()
+        errors = (repaired - self.originals) / self.deviations
+        # Some of the originals are outliers themselves, so large errors count only linearly.
+        return 2 * torch.nn.functional.huber_loss(errors, torch.zeros_like(errors))
+
+
+class OwnMatrices(ProblemSource):
+    """configs/data/own.yaml explains each argument."""
+
+    def __init__(
+        self,
+        path: str,
+        rank: int | None,
+        planted: float,
+        sizes: tuple[float, float],
+        hidden: float,
+        entries: int,
+        hold_out: float,
+    ) -> None:
+        for name, share in (("planted", planted), ("hidden", hidden), ("hold_out", hold_out)):
+            if not 0 <= share <= 0.5:
+                raise ValueError(f"data.{name} is a share from 0 to 0.5, got {share!r}")
+        if planted + hidden == 0:
+            raise ValueError("there is nothing to learn from; raise data.planted or data.hidden")
+        self.rank, self.planted, self.sizes = rank, planted, sizes
+        self.hidden, self.entries = hidden, entries
+        parts = [_split(matrix, hold_out) for matrix in _read_all(Path(str(path)))]
+        self.training = [first for first, _ in parts]
+        self.testing = [last for _, last in parts if last.size]
+
+    def draw(self, rng: np.random.Generator) -> Problem:
+        return self._corrupt(self.training[rng.integers(len(self.training))], rng)
+
+    def held_out(self, rng: np.random.Generator) -> Iterator[Problem]:
+        count = _HELD_OUT_PROBLEMS if self.testing else 0
+        return (self._corrupt(self.testing[k % len(self.testing)], rng) for k in range(count))
+
+    def _corrupt(self, matrix: np.ndarray, rng: np.random.Generator) -> Problem:
+        values = _cropped(matrix, self.entries, rng)
+        deviations = np.nanstd(values, axis=0)
+        deviations[deviations == 0] = deviations.max() or 1.0
+        chance = np.where(np.isnan(values), 1.0, rng.random(values.shape))
+        planted = chance < self.planted
+        hidden = ~planted & (chance < self.planted + self.hidden)
+        # Hiding must not empty a line.
+        left = ~np.isnan(values) & ~hidden
+        hidden &= left.any(axis=0) & left.any(axis=1, keepdims=True)
+        spikes = rng.choice([-1, 1], values.shape) * rng.uniform(*self.sizes, values.shape)
+        corrupted = np.where(hidden, np.nan, values + planted * spikes * deviations)
+        rows, cols = np.nonzero(planted | hidden)
+        return PlantedProblem(
+            Y=torch.from_numpy(corrupted).float(),
+            truth=Pair(*(torch.empty(length, 0) for length in values.shape)),
+            rank=self.rank,
+            places=Pair(torch.from_numpy(rows), torch.from_numpy(cols)),
+            originals=torch.from_numpy(values[rows, cols]),
+            deviations=torch.from_numpy(deviations[cols]),
+        )
+
+
+def _read_all(path: Path) -> list[np.ndarray]:
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    files = [file for file in files if file.suffix.lower() in FORMATS]
+    if not path.exists() or not files:
+        raise ValueError(f"data.path={path} must be, or hold, a file of type {', '.join(FORMATS)}")
+    matrices = [np.asarray(FORMATS[file.suffix.lower()].read(file)) for file in files]
+    for file, matrix in zip(files, matrices, strict=True):
+        if matrix.ndim != 2 or matrix.dtype.kind not in "biuf" or min(matrix.shape) < 3:
+            raise ValueError(f"{file} must hold a matrix of real numbers, at least 3 × 3")
+    return matrices
+
+
+def _split(matrix: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the end of the longer side apart: in a time series, neighbours would leak."""
+    axis = int(np.argmax(matrix.shape))
+    first, last = np.split(matrix, [round(matrix.shape[axis] * (1 - share))], axis)
+    return first, last
+
+
+def _cropped(matrix: np.ndarray, entries: int, rng: np.random.Generator) -> np.ndarray:
+    """Random rows and columns, about `entries` in all, and none of them empty."""
+    short = min(*matrix.shape, math.isqrt(entries))
+    shape = (
+        (entries // short, short) if len(matrix) >= matrix.shape[1] else (short, entries // short)
+    )
+    picks = (
+        np.sort(rng.permutation(length)[:size])
+        for length, size in zip(matrix.shape, shape, strict=True)
+    )
+    values = matrix[np.ix_(*picks)].astype(np.float64)
+    present = ~np.isnan(values)
+    if not present.any():
+        raise ValueError("a stretch of the data has no observed entry; lower data.hold_out")
+    return values[np.ix_(present.any(axis=1), present.any(axis=0))]
