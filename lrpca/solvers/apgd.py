@@ -30,7 +30,7 @@ from lrpca.solvers.truncation import (
 
 # The penalties start to act at λ and let go at a few λ, so λ lies inside the hard cutoff.
 _WEIGHT_PER_CUTOFF = 0.6
-_EDGE_MARGIN = 1.1
+_EDGE_MARGIN, _BEYOND_DOUBT = 1.1, 4.0
 _FASTEST_FALL = 0.3
 _APPROACH = 0.7
 _FIRST_RANK = 8
@@ -150,7 +150,11 @@ class APGD(Solver[APGDState]):
         if self.rank_weight is not None:
             goal = self.rank_weight / data.unit
             weight = max(goal, weight) if cutoff.falling else goal
-        factors = self.penalty.shrunk(svd, weight, step).top(state.most_rank).factors()
+        most = state.most_rank
+        if weight < 0.9 * state.rank_weight:
+            # While the fit improves, its own error can pass for a faint new component.
+            most = min(most, max(rank, int((svd.sigma > _BEYOND_DOUBT * weight).sum())))
+        factors = self.penalty.shrunk(svd, weight, step).top(most).factors()
         longest = safe_share(data, algebra.rank_of(factors))
         stride = state.stride if self.step_size else state.stride.adapted(factors, longest)
         falling = cutoff.falling or weight < 0.9 * state.rank_weight

@@ -1,4 +1,4 @@
-"""How large a singular value the residual would have by chance, if it held no structure."""
+"""Telling the components of a low-rank matrix from those that noise and outliers leave."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from torch import Tensor
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.cutoff import LINE_SAMPLE
+from lrpca.solvers.truncation import Svd
 
 Kept = Callable[[Tensor, Tensor], Tensor]
 
@@ -32,3 +33,9 @@ def noise_edge(data: Observations, factors: Pair, thresholds: Pair, kept: Kept =
             typical += math.sqrt((energy.square().sum() / energy.sum()).item())
             heaviest = max(heaviest, math.sqrt(energy.max().item()))
     return max(typical, heaviest) / data.share
+
+
+def is_spread(svd: Svd) -> Tensor:
+    """False for a component that sits on one row or column, as one made of outliers does."""
+    rows, cols = (side.square().amax(0) < max(0.3, 20 / len(side)) for side in (svd.u, svd.v))
+    return rows & cols

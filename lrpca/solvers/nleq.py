@@ -12,7 +12,7 @@ from lrpca.core.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Pair
 from lrpca.solvers import cutoff as cutoffs
-from lrpca.solvers.bulk import noise_edge
+from lrpca.solvers.bulk import is_spread, noise_edge
 from lrpca.solvers.cutoff import Cutoff
 from lrpca.solvers.options import between
 from lrpca.solvers.truncation import Svd, leading_svd, spectral_start, thresholded
@@ -117,9 +117,7 @@ def _first_cut(svd: Svd, edge: float) -> float:
 
 
 def _stands_out(svd: Svd, least: float) -> Tensor:
-    """Components over `least`, bar those that sit on one line: they have swallowed its outliers."""
-    rows, cols = (side.square().amax(0) < max(0.3, 20 / len(side)) for side in (svd.u, svd.v))
-    return (svd.sigma > least) & rows & cols
+    return (svd.sigma > least) & is_spread(svd)
 
 
 def _grown(data: Observations, factors: Pair, cutoff: Cutoff, room: int, least: float) -> Pair:
