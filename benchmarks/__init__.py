@@ -1,0 +1,1 @@
+"""Benchmarks and reproductions. From the root of the checkout: `python -m benchmarks --help`."""

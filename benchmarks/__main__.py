@@ -1,0 +1,60 @@
+"""Run experiments by name, and print their results as Markdown."""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+from benchmarks import accaltproj, apgd, compare, learned, manifold, network, nleq, tables
+from benchmarks.report import ROOT, Experiment, Setup, hardware
+from lrpca import ConvergenceWarning
+
+_MODULES = (network, tables, learned, accaltproj, manifold, apgd, nleq, compare)
+UNTIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.UNTIMED.items()}
+TIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.TIMED.items()}
+EXPERIMENTS = UNTIMED | TIMED
+_GROUPS = {"untimed": list(UNTIMED), "timed": list(TIMED)}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    listing = "\n".join(f"  {name:22}{run.__doc__}" for name, run in EXPERIMENTS.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog=f"experiments:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "names",
+        nargs="+",
+        choices=[*EXPERIMENTS, *_GROUPS],
+        metavar="NAME",
+        help="an experiment; 'untimed'; or 'timed', for which the machine should be idle",
+    )
+    parser.add_argument("--quick", action="store_true", help="small problems, to try it out")
+    parser.add_argument("--trials", type=int, help="problems for each cell of a table")
+    parser.add_argument(
+        "--images", type=Path, help="where plots go (docs/images, or out/benchmarks if quick)"
+    )
+    options = parser.parse_args(arguments)
+    if options.trials is not None and options.trials < 1:
+        parser.error("--trials must be at least 1")
+    images = options.images or ROOT / ("out/benchmarks" if options.quick else "docs/images")
+    setup = Setup(options.quick, options.trials, images)
+
+    print(hardware())
+    for name in (name for given in options.names for name in _GROUPS.get(given, [given])):
+        started = time.process_time()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # Failures are being counted.
+            try:
+                text = EXPERIMENTS[name](setup)
+            except FileNotFoundError as error:
+                parser.exit(2, f"{name}: {error}\n")
+        print(f"\n### {name}{' (quick)' * setup.quick}\n\n{text}", flush=True)
+        print(f"{name} took {time.process_time() - started:.0f} s of CPU", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()
