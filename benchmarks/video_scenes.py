@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from lrpca.io.frames import read_frames
+from lrpca.io.frames import Clip
 
 DATA = Path(os.environ.get("LRPCA_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 VTEST = Path("/usr/share/doc/opencv-doc/examples/data/vtest.avi")
@@ -24,18 +24,20 @@ class Labelled(NamedTuple):
     labels: np.ndarray
 
 
-def load_scene(name: str, data: Path = DATA) -> Labelled:
+def load_scene(name: str, data: Path = DATA, step: int = 1) -> Labelled:
     folder = data / "video" / name
-    labels = [Image.open(file).convert("L") for file in sorted(folder.glob("groundtruth/*.png"))]
-    return Labelled(np.stack(list(read_frames(folder / "input"))), np.stack(labels))
+    files = sorted(folder.glob("groundtruth/*.png"))
+    frames = Clip(folder / "input").read(range(0, len(files), step))
+    labels = [np.asarray(Image.open(file).convert("L")) for file in files[::step]]
+    return Labelled(np.stack([frame.pixels for frame in frames]), np.stack(labels))
 
 
 def f_measure(masks: Iterable[np.ndarray], labels: np.ndarray) -> float:
     """2TP / (2TP + FP + FN), pooled over the frames. Shadows count as background."""
     hits = errors = 0
     for mask, label in zip(masks, labels, strict=True):
-        hits += np.count_nonzero(mask & (label == OBJECT))
-        errors += np.count_nonzero(np.where(mask, label <= SHADOW, label == OBJECT))
+        hits += int(np.count_nonzero(mask & (label == OBJECT)))
+        errors += int(np.count_nonzero(np.where(mask, label <= SHADOW, label == OBJECT)))
     return float(2 * hits / (2 * hits + errors))
 
 
@@ -57,7 +59,7 @@ def with_shake(scene: Labelled) -> Labelled:
     shaken = Labelled(*map(np.empty_like, scene))
     for number in range(len(scene.frames)):
         pose = cv2.getRotationMatrix2D((width / 2, height / 2), rng.normal(0, 0.3), 1)
-        pose[:, 2] += rng.normal(0, 3, 2)
+        pose[:, 2] = pose[:, 2] + rng.normal(0, 3, 2)
         for new, old, flags in zip(
             shaken, scene, (cv2.INTER_LINEAR, cv2.INTER_NEAREST), strict=True
         ):

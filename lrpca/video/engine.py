@@ -103,7 +103,7 @@ class Engine:
         frames = len(right)
         if not (left.any() and right.any()):
             return np.ones((frames, 1), np.float32)
-        product = right.astype(np.float64) @ np.linalg.qr(left.astype(np.float64), mode="r").T
+        product = right.astype(np.float64) @ np.linalg.qr(left.astype(np.float64)).R.T
         course, strengths, _ = np.linalg.svd(product, full_matrices=False)
         course *= np.copysign(frames**0.5, course.sum(axis=0))
         noise = max(noise, 1.0)

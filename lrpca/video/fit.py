@@ -5,6 +5,8 @@ time, and which pixels to trust; the pictures at the working and the full size f
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -27,11 +29,14 @@ _FITTED_PIXELS = 1500
 _TRIAL_FRAMES = 12  # For a first measure of the noise.
 _MOST_TURNS = 3
 _SETTLED = 0.02  # The share of the entries that may change sides without calling for another turn.
+_OUTLIER_SIGMAS, _OUTLIER_STEPS = 4, 10
 _FRINGE = 2  # Pixels around an object that its blur and reflections may reach.
 _FRINGE_WEIGHT, _FAIR_WEIGHT, _FULL_WEIGHT = 12, 64, 255
 
 
-def fit_scene(frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine) -> Scene:
+def fit_scene(
+    frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine, sensitivity: float
+) -> Scene:
     images = np.stack([canvas.working(frame) for frame in frames])
     poses = align.find_poses(images)
     unseen = np.zeros(images.shape[:3], bool)
@@ -39,24 +44,24 @@ def fit_scene(frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine) -> S
         if pose is not None:
             images[index] = align.to_scene(images[index], pose)
             unseen[index] = align.out_of_view(canvas.size, pose, of_scene=True)
+    # A user who wants fewer alarms still wants a background without objects in it.
+    keys = _Keys(images, unseen, max(sensitivity, 1.0))
 
-    course, weights, report = _take_turns(*_halved(images, unseen), canvas, engine)
+    course, weights, report = _take_turns(keys.halved(), canvas, engine)
     weights = _resized(weights, canvas.size)
     weights[unseen] = 0
     basis = fit_basis(images, weights, course)
 
     meter = NoiseMeter(canvas.size)
-    for index in range(len(images))[_some(images)]:
+    for index in keys.some:
         background = render(basis, plain_mix(course[index]), canvas.ceiling)
         meter.add(residual_energy(images[index], background), weights[index] > _FAIR_WEIGHT)
-    noise, shadow_odds = _calibrate(images, unseen, basis, course, meter.noise(1), canvas)
-    full_basis = (
-        FullSizeBasis(frames, poses, weights, course, canvas) if canvas.is_reduced else None
-    )
+    noise, shadow_odds = _calibrate(keys, basis, course, meter.noise(1), canvas)
+    full = FullSizeBasis(frames, poses, weights, course, canvas) if canvas.is_reduced else None
     return Scene(
         canvas=canvas,
         basis=basis,
-        full_basis=full_basis or (lambda: basis),
+        full_basis=full or (lambda: basis),
         course=course,
         noise=noise,
         shadow_odds=shadow_odds,
@@ -65,17 +70,56 @@ def fit_scene(frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine) -> S
     )
 
 
+class _Found(NamedTuple):
+    changed: np.ndarray
+    """Objects with their shadows."""
+    clear: np.ndarray
+    energy: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Keys:
+    """Steadied key frames. Steadying leaves the pixels along some borders `unseen`."""
+
+    images: np.ndarray
+    unseen: np.ndarray
+    sensitivity: float
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.images.shape[2], self.images.shape[1]
+
+    @property
+    def some(self) -> range:
+        return range(0, len(self.images), max(1, len(self.images) // _TRIAL_FRAMES))
+
+    def halved(self) -> "_Keys":
+        width, height = self.size
+        if width * height <= _MOST_UNHALVED:
+            return self
+        size = ((width + 1) // 2, (height + 1) // 2)
+        unseen = _resized(self.unseen.view(np.uint8), size).view(bool)
+        return _Keys(_resized(self.images, size), unseen, self.sensitivity)
+
+    def compare(self, index: int, background: np.ndarray, noise: np.ndarray) -> _Found:
+        energy, unseen = residual_energy(self.images[index], background), self.unseen[index]
+        change = measure_change(energy, background, noise, self.sensitivity)
+        changed = solid(changed_regions(change) & ~unseen)
+        return _Found(changed, ~(grown(changed, _FRINGE + 1) | unseen), energy)
+
+
 def _take_turns(
-    images: np.ndarray, unseen: np.ndarray, canvas: Canvas, engine: Engine
+    keys: _Keys, canvas: Canvas, engine: Engine
 ) -> tuple[np.ndarray, np.ndarray, FitReport]:
     """The factor over time, and how far to trust each pixel of each frame (0 to 255)."""
+    images, area = keys.images, keys.unseen[0].size
     backgrounds = guess_backgrounds(images, canvas.white)
-    noise = first_noise(map(residual_energy, images[_some(images)], backgrounds[_some(images)]))
-    weights, noise = _trust(images, backgrounds, unseen, noise)
-    pixels = spread_pixels(unseen[0].size, _FITTED_PIXELS)
+    noise = first_noise(residual_energy(images[index], backgrounds[index]) for index in keys.some)
+    weights, noise = _trust(keys, backgrounds, noise)
+    pixels = spread_pixels(area, _FITTED_PIXELS)
 
     def sampled(stack: Iterable[np.ndarray]) -> np.ndarray:
-        return np.stack([image.reshape(unseen[0].size, -1)[pixels].ravel() for image in stack])
+        return np.stack([image.reshape(area, -1)[pixels].ravel() for image in stack])
 
     seconds = 0.0
     for _ in range(_MOST_TURNS):
@@ -83,82 +127,50 @@ def _take_turns(
         observed = sampled(clear).repeat(3, axis=1)
         course, report = engine.fit(sampled(images), observed, sampled(backgrounds))
         seconds += report.seconds
-        basis = fit_basis(images, weights, course, 16 * (noise[0] + noise[1]) + 100)
+        tolerance = _OUTLIER_SIGMAS**2 * (noise[0] + noise[1]) + _OUTLIER_STEPS**2
+        basis = fit_basis(images, weights, course, tolerance)
         mixer = Mixer(basis, course, noise)
         backgrounds = [render(basis, mixer.mix(image)[0], canvas.ceiling) for image in images]
-        # Outliers that the fit discounted stay discounted, unless they now turn out to be objects.
+        # Outliers too small or faint to count as objects stay as the fit has discounted them.
         discounts = np.where(clear, weights, np.uint8(_FULL_WEIGHT))
-        weights, noise = _trust(images, backgrounds, unseen, noise)
+        weights, noise = _trust(keys, backgrounds, noise)
         if np.mean(clear != (weights == _FULL_WEIGHT)) < _SETTLED:
             break
     return course, np.minimum(weights, discounts), report._replace(seconds=seconds)
 
 
 def _trust(
-    images: np.ndarray, backgrounds: Sequence[np.ndarray], unseen: np.ndarray, noise: np.ndarray
+    keys: _Keys, backgrounds: Sequence[np.ndarray], noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weights that leave out objects and their surroundings, and the noise of what is left."""
-    changed, meter = np.empty_like(unseen), NoiseMeter(unseen.shape[:0:-1])
-    tasks = ((*frame, noise) for frame in zip(images, backgrounds, unseen, strict=True))
-    for index, (mask, energy, clear) in enumerate(in_parallel(_find_changes, tasks)):
-        changed[index] = mask
-        meter.add(energy, clear)
+    changed, meter = np.empty_like(keys.unseen), NoiseMeter(keys.size)
+    tasks = ((index, background, noise) for index, background in enumerate(backgrounds))
+    for index, found in enumerate(in_parallel(keys.compare, tasks)):
+        changed[index] = found.changed
+        meter.add(found.energy, found.clear)
     near = np.stack([grown(mask, _FRINGE) for mask in changed])
     # What is covered just before and just after is likely camouflaged in between.
     near[1:-1] |= changed[:-2] & changed[2:]
     weights = np.where(near, np.uint8(_FRINGE_WEIGHT), np.uint8(_FULL_WEIGHT))
-    weights[changed | unseen] = 0
+    weights[changed | keys.unseen] = 0
     return weights, meter.noise(1)
 
 
 def _calibrate(
-    images: np.ndarray,
-    unseen: np.ndarray,
-    basis: np.ndarray,
-    course: np.ndarray,
-    noise: np.ndarray,
-    canvas: Canvas,
+    keys: _Keys, basis: np.ndarray, course: np.ndarray, noise: np.ndarray, canvas: Canvas
 ) -> tuple[np.ndarray, np.ndarray]:
     """The noise and the shadows' odds, with the key frames explained as any other frame will be."""
-    mixer, meter, tally = Mixer(basis, course, noise), NoiseMeter(canvas.size), ShadowTally()
+    mixer, meter, tally = Mixer(basis, course, noise), NoiseMeter(keys.size), ShadowTally()
 
-    def study(
-        image: np.ndarray, hidden: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Darkening]:
+    def study(index: int, image: np.ndarray) -> tuple[_Found, Darkening]:
         background = render(basis, mixer.mix(image)[0], canvas.ceiling)
-        changed, energy, clear = _find_changes(image, background, hidden, noise)
-        return (
-            changed,
-            energy,
-            clear,
-            find_darkening(image, background, noise, changed, canvas.white),
-        )
+        found = keys.compare(index, background, noise)
+        return found, find_darkening(image, background, noise, found.changed, canvas.white)
 
-    for changed, energy, clear, darkening in in_parallel(study, zip(images, unseen, strict=True)):
-        meter.add(energy, clear)
-        tally.add(darkening, changed)
+    for found, darkening in in_parallel(study, enumerate(keys.images)):
+        meter.add(found.energy, found.clear)
+        tally.add(darkening, found.changed)
     return meter.noise(len(basis)), tally.odds()
-
-
-def _find_changes(
-    image: np.ndarray, background: np.ndarray, unseen: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Objects with their shadows, the residual energy, and the pixels that are well clear."""
-    energy = residual_energy(image, background)
-    changed = solid(changed_regions(measure_change(energy, background, noise)) & ~unseen)
-    return changed, energy, ~(grown(changed, _FRINGE + 1) | unseen)
-
-
-def _some(images: np.ndarray) -> slice:
-    return slice(None, None, max(1, len(images) // _TRIAL_FRAMES))
-
-
-def _halved(images: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    _, height, width = unseen.shape
-    if height * width <= _MOST_UNHALVED:
-        return images, unseen
-    size = ((width + 1) // 2, (height + 1) // 2)
-    return _resized(images, size), _resized(unseen.view(np.uint8), size).view(bool)
 
 
 def _resized(stack: np.ndarray, size: tuple[int, int]) -> np.ndarray:

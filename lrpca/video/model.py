@@ -52,7 +52,7 @@ class BackgroundModel:
         """Learn the background from two frames or more. Objects may be in them."""
         if isinstance(footage, Iterator):
             footage = [np.array(frame) for frame in footage]  # A camera may reuse its buffer.
-        scene = next(Windows(Clip(footage), self._engine, math.inf).scenes())
+        scene = next(Windows(Clip(footage), self._engine, self.sensitivity, math.inf).scenes())
         scene.full_basis()
         self._state = LiveState(scene, np.zeros(scene.noise.shape[1:], np.int32), 0)
         return self

@@ -65,7 +65,7 @@ def write_outputs(
             if "background-images" in paths:
                 suffix = ".tif" if frame.image.dtype == np.float32 else ".png"
                 write_image(paths["background-images"] / (stem + suffix), frame.background)
-            area = np.count_nonzero(frame.mask)
+            area = int(np.count_nonzero(frame.mask))
             if "preview" in paths:
                 preview.consider(frame, area)
             count, covered = count + 1, covered + area

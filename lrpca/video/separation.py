@@ -113,7 +113,7 @@ class Separation:
     def _tasks(
         self, reports: list[FitReport], backgrounds: bool
     ) -> Iterator[tuple[Frame, list[Scene], float]]:
-        windows = Windows(self._clip, self._engine)
+        windows = Windows(self._clip, self._engine, self._sensitivity)
         upcoming = enumerate(windows.scenes())
         scenes: dict[int, Scene] = {}
         for frame in self._clip:

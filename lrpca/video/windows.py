@@ -26,10 +26,10 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Windows:
-    """`bounds` are the frame numbers at which blocks start and end."""
-
-    def __init__(self, clip: Clip, engine: Engine, block_frames: float = BLOCK_FRAMES) -> None:
-        self._clip, self._engine = clip, engine
+    def __init__(
+        self, clip: Clip, engine: Engine, sensitivity: float, block_frames: float = BLOCK_FRAMES
+    ) -> None:
+        self._clip, self._engine, self._sensitivity = clip, engine, sensitivity
         blocks = max(2, math.ceil(len(clip.numbers) / block_frames))
         self._bounds = np.linspace(clip.numbers.start, clip.numbers.stop, blocks + 1).round()
 
@@ -46,7 +46,7 @@ class Windows:
             frames = earlier + later
             if len(frames) >= 2:
                 canvas = canvas or Canvas.of(frames)
-                scene = fit_scene(frames, canvas, self._engine)
+                scene = fit_scene(frames, canvas, self._engine, self._sensitivity)
             elif scene is None:
                 raise ValueError(
                     f"{self._clip.source.label} gives {'one' if frames else 'no'} readable frame, "
