@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from benchmarks.report import ROOT
+from benchmarks.report import data_folder
 from lrpca.io.frames import read_frames
 
 _VTEST = "/usr/share/doc/opencv-doc/examples/data/vtest.avi"
@@ -30,9 +30,7 @@ def vtest(frames: int | None, width: int) -> np.ndarray:
 
 def highway(frames: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The scored frames of changedetection.net's highway scene, and their true labels."""
-    folder = Path(os.environ.get("LRPCA_DATA", ROOT.parent / "shared/data")) / "video/cdnet_highway"
-    if not folder.is_dir():
-        raise FileNotFoundError(f"no {folder}; set LRPCA_DATA to the folder of public data")
+    folder = data_folder("video/cdnet_highway")
     start = _FIRST_SCORED - 1
     end = None if frames is None else start + frames
     pictures = list(read_frames(folder / "input", grey=True, start=start, end=end))

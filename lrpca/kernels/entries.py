@@ -24,8 +24,8 @@ class Entries(NamedTuple):
 
     def chunks(self) -> Iterator["Entries"]:
         size = _CPU_CHUNK if self.values.device.type == "cpu" else _DEVICE_CHUNK
-        for part in zip(*(field.split(size) for field in self[:3]), strict=True):
-            yield Entries(*part, self.gain)
+        for rows, cols, values in zip(*(field.split(size) for field in self[:3]), strict=True):
+            yield Entries(rows, cols, values, self.gain)
 
     def at_lines(self, lines: Pair) -> Pair:
         """For each entry, the value of its row and the value of its column."""

@@ -38,7 +38,7 @@ def _prefetch(typing: Any, address: Any) -> Any:
 @compiled(inline="always")
 def _ask_for(start: int, row: int, row_bytes: int) -> None:
     for offset in range(0, row_bytes + _CACHE_LINE - 1, _CACHE_LINE):
-        _prefetch(start + row * row_bytes + offset)
+        _prefetch(start + row * row_bytes + offset)  # type: ignore[call-arg]  # Numba adds one.
 
 
 @compiled(fastmath={"reassoc", "contract"})
