@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from lrpca.api import decompose
     from lrpca.core.errors import ConvergenceWarning
     from lrpca.core.result import Result
+    from lrpca.estimator import RobustPCA
     from lrpca.network.checkpoint import load_pretrained
     from lrpca.video.model import BackgroundModel
     from lrpca.video.separation import separate
@@ -16,6 +17,7 @@ __all__ = [
     "BackgroundModel",
     "ConvergenceWarning",
     "Result",
+    "RobustPCA",
     "decompose",
     "load_pretrained",
     "separate",
@@ -26,6 +28,7 @@ _HOMES = {
     "BackgroundModel": "lrpca.video.model",
     "ConvergenceWarning": "lrpca.core.errors",
     "Result": "lrpca.core.result",
+    "RobustPCA": "lrpca.estimator",
     "decompose": "lrpca.api",
     "load_pretrained": "lrpca.network.checkpoint",
     "separate": "lrpca.video.separation",
