@@ -46,7 +46,7 @@ def decompose(
     solver = _named(method) if isinstance(method, str) else method
     if not isinstance(solver, Solver):
         raise TypeError(f"method must be a name or one of lrpca's modules, got {method!r}")
-    with torch.no_grad():
+    with torch.inference_mode():
         return solve(
             solver, Y, rank, mask=mask, tol=tol, max_iter=max_iter, device=device, progress=progress
         )

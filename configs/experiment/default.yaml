@@ -7,7 +7,7 @@ defaults:
 
 fit:
   stage_steps: 80
-  joint_steps: 150
+  joint_steps: 160
   window: 2
   batch: 2
   learning_rate: 0.06

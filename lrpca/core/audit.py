@@ -84,7 +84,10 @@ def _is_redundant(
     grams = algebra.grams_from(weigh(algebra.outer_products(basis)), rank)
     identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
     doubtful = torch.linalg.cholesky_ex(grams - 1.05 * largest * identity).info.nonzero()[:, 0]
-    if len(doubtful) and torch.linalg.cholesky_ex(grams[doubtful] - 1e-5 * identity).info.any():
+    if (
+        len(doubtful)
+        and torch.linalg.cholesky_ex(grams[doubtful] - 1e-5 * data.share * identity).info.any()
+    ):
         return False
     for lines in doubtful.split(max(1, (1 << 20) // (len(basis) * rank))):
         present = data.fitted_in_lines(factors, float(fitted.threshold.rows[0]), lines, side)

@@ -76,12 +76,12 @@ class DenseObservations(Observations):
         if left.shape[1] == 0:
             return values
         return Pair(
-            torch.addmm(values.rows, left, right[picked.cols].T, alpha=-1),
-            torch.addmm(values.cols, right, left[picked.rows].T, alpha=-1),
+            torch.addmm(values.rows, left, right.index_select(0, picked.cols).T, alpha=-1),
+            torch.addmm(values.cols, right, left.index_select(0, picked.rows).T, alpha=-1),
         )
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
-        stored = self._stored(rows=lines) if side == 0 else self._stored(cols=lines).T
+        stored = self._whole_lines(lines, side)
         values = stored * self.gain[side][lines, None] * self.gain[1 - side]
         return (values - factors[side][lines] @ factors[1 - side].T).abs() <= limit
 
@@ -89,9 +89,7 @@ class DenseObservations(Observations):
         other = copy.copy(self)
         vars(other).pop("dense", None)
         other._lines = None
-        other.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
-        rows, cols, values = self.sample
-        other.sample = Sample(rows, cols, values * gain.rows[rows] * gain.cols[cols])
+        other._multiply_gain(gain)
         return other
 
     def restricted(self, keep: Pair) -> "DenseObservations":
@@ -110,6 +108,19 @@ class DenseObservations(Observations):
     ) -> Tensor:
         values = self.values[rows, cols].to(self.dtype)
         return values if self.mask is None else values.where(self.mask[rows, cols], torch.nan)
+
+    def _whole_lines(self, lines: Tensor, side: int) -> Tensor:
+        """Some rows (side 0) or columns (side 1) as stored, one a row."""
+        # `index_select` is quick only on the layout that the memory has.
+        flipped = not self.values.is_contiguous()
+
+        def pick(matrix: Tensor) -> Tensor:
+            axis = side ^ flipped
+            picked = (matrix.T if flipped else matrix).index_select(axis, lines)
+            return picked.T if axis else picked
+
+        values = pick(self.values).to(self.dtype)
+        return values if self.mask is None else values.where(pick(self.mask), torch.nan)
 
     def _count_observed(self) -> Pair:
         m, n = self.shape
@@ -170,7 +181,7 @@ class DenseObservations(Observations):
             rows, cols = (
                 spread_indices(length, size, turn).to(self.device) for length in self.shape
             )
-            of_rows, of_cols = self._stored(cols=cols), self._stored(rows=rows).T
+            of_rows, of_cols = self._whole_lines(cols, 1).T, self._whole_lines(rows, 0).T
             if (skip := self._constant) is not None:
                 of_rows = of_rows.masked_fill(skip.rows[:, None] | skip.cols[cols], torch.nan)
                 of_cols = of_cols.masked_fill(skip.cols[:, None] | skip.rows[rows], torch.nan)

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca.kernels import Pair
+from lrpca.kernels.factors_cpu import gram
 
 
 def rank_of(factors: Pair) -> int:
@@ -14,27 +16,30 @@ def rank_of(factors: Pair) -> int:
 
 def rms(factors: Pair) -> float:
     """The root mean square of the entries."""
-    left, right = (factor.detach().double() for factor in factors)
-    energy = ((left.T @ left) * (right.T @ right)).sum().item()
-    return math.sqrt(max(energy, 0.0) / (len(left) * len(right)))
+    return _rms_and_bound(factors)[0]
 
 
-def difference(new: Pair, old: Pair) -> Pair:
+def _rms_and_bound(factors: Pair) -> tuple[float, float]:
+    """The second is what the first would be if no components cancelled."""
+    energies = gram(factors.rows) * gram(factors.cols) / (len(factors.rows) * len(factors.cols))
+    return math.sqrt(max(energies.sum(), 0.0)), float(np.sqrt(energies.diagonal()).sum())
+
+
+def _difference(new: Pair, old: Pair) -> Pair:
     """Factors of `new - old`, built from the steps so that a small change does not cancel away."""
     if rank_of(new) != rank_of(old):
-        return Pair(torch.cat([new.rows, -old.rows], 1), torch.cat([new.cols, old.cols], 1))
-    return Pair(
-        torch.cat([new.rows - old.rows, old.rows], 1), torch.cat([new.cols, new.cols - old.cols], 1)
-    )
+        return joined(new, Pair(-old.rows, old.cols))
+    return joined(Pair(new.rows - old.rows, new.cols), Pair(old.rows, new.cols - old.cols))
 
 
+@torch.no_grad()
 def distance(new: Pair, old: Pair) -> float:
     """The root mean square of the entries of `new - old`, however either is rotated."""
-    left, right = (factor.detach().double() for factor in difference(new, old))
-    quick = rms(Pair(left, right))
-    bound = (left.square().mean(0) * right.square().mean(0)).sqrt().sum().item()
-    if quick > 1e-6 * bound:
+    quick, bound = _rms_and_bound(_difference(new, old))
+    # The steps were rounded, which matters only if they nearly cancel.
+    if quick >= 1e-2 * bound:
         return quick
+    left, right = _difference(*(Pair(f.rows.double(), f.cols.double()) for f in (new, old)))
     # Gram matrices lose half the digits to cancellation; a QR factor keeps them.
     short, long = sorted((left, right), key=len)
     core = long @ torch.linalg.qr(short, mode="r").R.T
@@ -59,9 +64,9 @@ def precondition(gradient: Tensor, factor: Tensor) -> Tensor:
     return gradient @ inverse(factor.T @ factor)
 
 
-def inverse(gram: Tensor) -> Tensor:
+def inverse(matrix: Tensor) -> Tensor:
     """The inverse of one or many Gram matrices, each eased away from singular."""
-    return torch.linalg.inv_ex(_eased(gram)).inverse
+    return torch.linalg.inv_ex(_eased(matrix)).inverse
 
 
 def solve(grams: Tensor, targets: Tensor) -> Tensor:
@@ -69,11 +74,11 @@ def solve(grams: Tensor, targets: Tensor) -> Tensor:
     return torch.linalg.solve_ex(_eased(grams), targets[:, :, None]).result[:, :, 0]
 
 
-def _eased(gram: Tensor) -> Tensor:
-    info = torch.finfo(gram.dtype)
-    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1)
-    ridge = 4 * info.eps * diagonal + info.eps**2 * diagonal.sum(-1, keepdim=True) + info.tiny**0.5
-    return gram + torch.diag_embed(ridge)
+def _eased(matrix: Tensor) -> Tensor:
+    info = torch.finfo(matrix.dtype)
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
+    least = diagonal.sum(-1, keepdim=True).mul_(info.eps**2).add_(info.tiny**0.5)
+    return matrix + torch.diag_embed(least.add(diagonal, alpha=4 * info.eps))
 
 
 def leverage(factor: Tensor) -> Tensor:
@@ -97,11 +102,11 @@ def grams_from(sums: Tensor, rank: int) -> Tensor:
 
 def scaled(factors: Pair, gain: Pair) -> Pair:
     """The factors of the product with its rows and columns multiplied by `gain`."""
-    return Pair(factors.rows * gain.rows[:, None], factors.cols * gain.cols[:, None])
+    return Pair(factors.rows * gain.rows.unsqueeze(1), factors.cols * gain.cols.unsqueeze(1))
 
 
 def reciprocal(gain: Pair) -> Pair:
-    return Pair(1 / gain.rows, 1 / gain.cols)
+    return Pair(gain.rows.reciprocal(), gain.cols.reciprocal())
 
 
 def joined(first: Pair, second: Pair) -> Pair:

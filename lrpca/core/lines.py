@@ -1,6 +1,7 @@
 """How large the residual is in each row and in each column. A line is either."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -10,13 +11,15 @@ from lrpca.core.observations import Observations
 from lrpca.kernels import Pair, sort_rows
 
 
-def line_quantiles(residuals: Pair, level: float, skip: Pair | None = None) -> Pair:
+def line_quantiles(
+    residuals: Pair, level: float, skip: Iterable[Tensor | float] | None = None
+) -> Pair:
     """For each line of `Observations.line_residuals`, the quantile of the magnitudes.
 
     The smallest `skip` (a share, for each line) are left out first. A line with no sample gets the
     median of the others.
     """
-    levels = (level, level) if skip is None else (s + (1 - s) * level for s in skip)
+    levels = (s * (1 - level) + level for s in skip or (0.0, 0.0))
     return Pair(*(_quantiles(lines, at)[0] for lines, at in zip(residuals, levels, strict=True)))
 
 
@@ -28,6 +31,9 @@ def _without_zeros(lines: Tensor) -> Tensor:
 def _quantiles(lines: Tensor, *levels: Tensor | float) -> list[Tensor]:
     ordered = sort_rows(lines.abs())
     has_gaps = bool(ordered[:, -1].isnan().any())
+    if not has_gaps and all(isinstance(level, float) for level in levels):
+        width = ordered.shape[1]
+        return [ordered[:, min(int(width * level), width - 1)] for level in levels]
     present = torch.full_like(ordered[:, 0], ordered.shape[1])
     if has_gaps:
         present = present - ordered.isnan().sum(1)
@@ -59,12 +65,12 @@ def line_ratios(
     first = int(data.shape[0] >= data.shape[1])
     for side in (first, 1 - first):
         lines = _without_zeros(data.line_residuals(factors, size)[side])
-        counts = data.counts[side].clamp(1, size)
-        for sign, level, sizes in zip((1, -1), levels, _quantiles(lines, *levels), strict=True):
-            excess = (sign * (sizes / sizes.median()).log()).clamp_min(1e-9)
-            chance = (3 / (level * counts).sqrt()).clamp_min(math.log(least))
-            credible = (excess - chance.square() / excess).clamp_min(0)
-            ratios[side] = ratios[side] * (sign * credible).exp()
+        logs = torch.stack(_quantiles(lines, *levels)).log()
+        signs = logs.new_tensor([[1.0], [-1.0]])
+        excess = (signs * (logs - logs.median(1, keepdim=True).values)).clamp_min(1e-9)
+        under = logs.new_tensor(levels)[:, None] * data.counts[side].clamp(1, size)
+        chance_squared = (9 / under).clamp_min(math.log(least) ** 2)
+        ratios[side] = (signs * (excess - chance_squared / excess).clamp_min(0)).sum(0).exp()
         if side == first and (ratios[side] != 1).any():
             gain = algebra.reciprocal(Pair(*ratios))
             data, factors = data.rescaled(gain), algebra.scaled(factors, gain)

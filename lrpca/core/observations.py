@@ -1,12 +1,13 @@
 """The data as solvers see it: scaled so that a typical entry is 1, and reached through passes."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrpca.kernels import Influence, Pair, Sums
+from lrpca.kernels import Influence, Pair, Sums, factors_cpu
 
 SAMPLE_SIZE = 8192
 
@@ -19,6 +20,8 @@ class Sample(NamedTuple):
     values: Tensor
 
     def residual(self, factors: Pair) -> Tensor:
+        if factors_cpu.is_plain(*factors):
+            return self.values - factors_cpu.products_at(*factors, self.rows, self.cols)
         return self.values - product_at(factors, self.rows, self.cols)
 
 
@@ -65,9 +68,11 @@ class Observations(ABC):
     def filled(self, value: float | Tensor, *width: int) -> Pair:
         """`value` for every row and column: vectors, or matrices of the given width."""
         like = self.gain.rows
+        if not isinstance(value, Tensor):
+            return Pair(*(like.new_full((length, *width), value) for length in self.shape))
         return Pair(*(like.new_ones(length, *width) * value for length in self.shape))
 
-    @property
+    @cached_property
     def nothing(self) -> Pair:
         """Factors, probes or features with no columns."""
         return Pair(*(self.gain.rows.new_empty(length, 0) for length in self.shape))
@@ -115,11 +120,12 @@ class Observations(ABC):
         """For `rescaled`, on its copy."""
         self.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
         rows, cols, values = self.sample
-        self.sample = Sample(rows, cols, values * gain.rows[rows] * gain.cols[cols])
+        values = values * gain.rows.index_select(0, rows) * gain.cols.index_select(0, cols)
+        self.sample = Sample(rows, cols, values)
 
 
 def typical_magnitude(values: Tensor) -> float:
     """The median magnitude of the values that are not zero, or 0 if all are."""
     sizes = values.detach().abs()
-    sizes = sizes[sizes > 0]
+    sizes = sizes if len(sizes) and sizes.amin() > 0 else sizes[sizes > 0]
     return sizes.median().item() if len(sizes) else 0.0

@@ -6,13 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_MOST_REMEMBERED = 1 << 17
+
 
 def spread_indices(length: int, size: int, turn: int = 0) -> Tensor:
     """`size` distinct indices, one from each of `size` equal stretches of `range(length)`."""
     if size >= length:
-        return torch.arange(length)
+        return torch.arange(length, device="cpu")
+    return torch.from_numpy(_spread(length, size, turn).copy())
+
+
+@lru_cache(maxsize=16)
+def _spread(length: int, size: int, turn: int) -> np.ndarray:
     edges = np.arange(size + 1) * length // size
-    return torch.from_numpy(np.random.default_rng([length, turn]).integers(edges[:-1], edges[1:]))
+    return np.random.default_rng([length, turn]).integers(edges[:-1], edges[1:])
 
 
 @lru_cache(maxsize=8)
@@ -33,5 +40,12 @@ def scattered_entries(m: int, n: int, size: int) -> tuple[Tensor, Tensor]:
 
 def gaussian(length: int, width: int, like: Tensor, seed: int = 0) -> Tensor:
     """Standard normal numbers with the dtype and device of `like`."""
-    values = np.random.default_rng([length, seed]).standard_normal((length, width), np.float32)
-    return torch.from_numpy(values).to(like)
+    draw = _remembered_normal if length * width <= _MOST_REMEMBERED else _normal
+    return torch.from_numpy(draw(length, width, seed)).to(like, copy=True)
+
+
+def _normal(length: int, width: int, seed: int) -> np.ndarray:
+    return np.random.default_rng([length, seed]).standard_normal((length, width), np.float32)
+
+
+_remembered_normal = lru_cache(maxsize=8)(_normal)

@@ -206,5 +206,5 @@ def sweep(
 
 
 def _as_columns(term: torch.Tensor) -> Array:
-    array = np.ascontiguousarray(term.detach().numpy())
+    array = np.ascontiguousarray((term.detach() if term.requires_grad else term).numpy())
     return array[:, None] if array.ndim == 1 else array

@@ -11,15 +11,17 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 ROWS = 8
+# Callers leave out the first argument of an intrinsic, which its annotations do not know.
+intrinsic: Any = extending.intrinsic
 
 
 def _register_bytes() -> int:
-    features = config.CPU_FEATURES
+    features = getattr(config, "CPU_FEATURES", None)
     if features is None:
         features = binding.get_host_cpu_features().flatten()
     flags = features.split(",")

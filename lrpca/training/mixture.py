@@ -23,6 +23,8 @@ class Recipe:
     block: int = 1
     """Outliers come in squares of this side, each of one value."""
     condition: float | None = None
+    levels: int | None = None
+    """The factors take only this many values, from 0 up, in place of Gaussian ones."""
     mean: float = 0.0
     """A constant added to every entry. It is one of the `rank` components."""
     noise: float = 0.0
@@ -65,6 +67,9 @@ def _factors(recipe: Recipe, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     rank = recipe.rank - bool(recipe.mean)
     left, right = rng.standard_normal((m, rank)), rng.standard_normal((n, rank))
     sigma = np.ones(rank)
+    if recipe.levels is not None:
+        top = recipe.levels - 1
+        left, right = (rng.integers(0, recipe.levels, (k, rank)) * 1.7 / top for k in (m, n))
     if recipe.condition is not None:
         left, right = np.linalg.qr(left).Q * math.sqrt(m), np.linalg.qr(right).Q * math.sqrt(n)
         sigma = np.geomspace(1, 1 / recipe.condition, rank)
@@ -121,6 +126,10 @@ class MixedProblems(ProblemSource):
         size = between(0.2, 20) if sometimes(0.85) else between(20, 1e6)
         if sometimes(0.3):
             density, size = rng.uniform(heaviest / 2, heaviest), between(0.5, 3)
+        elif sometimes(0.15):  # Small, of a high rank, and with few outliers or none.
+            short, observed = int(between(15, 80)), 1.0
+            long, rank = int(short * between(1, 4)), int(short * rng.uniform(0.15, 0.45))
+            density = rng.uniform(0, 0.02) * sometimes(0.5)
         light = density < 0.25
         return Recipe(
             shape=(long, short) if sometimes(0.5) else (short, long),
@@ -128,8 +137,9 @@ class MixedProblems(ProblemSource):
             density=density,
             size=size,
             one_sign=light and sometimes(0.3),
-            block=round(between(3, short / 6)) if light and sometimes(0.25) else 1,
+            block=round(between(3, short / 6)) if light and short > 24 and sometimes(0.25) else 1,
             condition=between(2, 300) if sometimes(0.2) else None,
+            levels=int(between(3, 30)) if light and sometimes(0.2) else None,
             mean=between(1, 300) if rank > 1 and sometimes(0.15) else 0.0,
             noise=between(1e-3, 0.3) if density < 0.5 and sometimes(0.3) else 0.0,
             observed=observed,

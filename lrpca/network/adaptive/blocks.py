@@ -13,7 +13,7 @@ from lrpca.kernels import Pair
 
 _SAMPLE = 512
 _STARTS = 24
-_WIDTHS = (0.6, 0.5, 0.4, 0.3, 0.3, 0.2)
+_WIDTHS: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.3, 0.2)
 # The median magnitude of a sparse direction, over its rms. A Gaussian one has 0.67.
 _SPARSE = 0.25
 _LARGEST_AREA = 0.15

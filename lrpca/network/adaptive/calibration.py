@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.lines import line_quantiles
@@ -45,32 +47,41 @@ def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
     """
     rank, sample = algebra.rank_of(factors), data.sample
     lines = data.line_residuals(factors, sample_size(clean))
-    # Where zeros abound a fit matches them long before it matches the rest, so they are no guide.
-    zeros = 1 - int(sample.values.count_nonzero()) / len(sample.values)
-    if 0.1 < zeros < 1:
+    # A line can fit `rank` of its entries whatever they are, so those say nothing of its error.
+    skip: list[Tensor | float] = [min(rank / length, 0.5) for length in reversed(data.shape)]
+    if not data.complete:
+        skip = [(rank / count).clamp_max(0.5) for count in data.counts]
+    floor = max(torch.finfo(data.dtype).eps / 4 * algebra.rms(factors), 1e-25)
+    quantiles = line_quantiles(lines, _LEVEL * clean, skip)
+    if 0 < int(sample.values.count_nonzero()) < 0.9 * len(sample.values):
+        # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
         values = data.line_residuals(data.nothing, sample_size(clean))
         lines = Pair(*(e.where(y != 0, torch.nan) for e, y in zip(lines, values, strict=True)))
         sample = Sample(*(column[sample.values != 0] for column in sample))
-    # A line can fit `rank` of its entries whatever they are, so those say nothing of its error.
-    skip = Pair(*((rank / count).clamp_max(0.5) for count in data.counts))
-    floor = max(torch.finfo(data.dtype).eps / 4 * algebra.rms(factors), 1e-25)
-    quantiles = Pair(*(q.clamp_min(floor) for q in line_quantiles(lines, _LEVEL * clean, skip)))
+        # But in a line that is truly zero, all the rest are outliers.
+        sides = zip(quantiles, line_quantiles(lines, _LEVEL * clean, skip), strict=True)
+        quantiles = Pair(*(rest.minimum(q.maximum(2 * rest.median())) for q, rest in sides))
+    quantiles = Pair(quantiles.rows.clamp_min(floor), quantiles.cols.clamp_min(floor))
 
     with torch.no_grad():
-        sizes = sample.residual(factors).abs()
-        ratios = sizes.clamp_min(floor) / torch.maximum(
-            quantiles.rows.index_select(0, sample.rows), quantiles.cols.index_select(0, sample.cols)
-        )
+        ratios = sample.residual(factors).abs_().clamp_min_(floor) / larger_at(quantiles, sample)
+    ratios = ratios.cpu()
     peak = find_peak(ratios, data.free_share(rank))
     deviation = max(peak.deviation, 1.0)
-    inside, near = (int(torch.count_nonzero(ratios <= reach * deviation)) for reach in (3, 9))
-    scales = Pair(*(side * deviation for side in quantiles))
+    inside, near = (np.count_nonzero(ratios.numpy() <= reach * deviation) for reach in (3, 9))
+    scales = Pair(quantiles.rows * deviation, quantiles.cols * deviation)
+    sides = [side.numpy(force=True).astype(np.float64) for side in scales]
     clean = min(max(peak.share, _LEAST_CLEAN), 1.0)
     return Calibration(
         scales=scales,
-        typical=max(side.detach().median().item() for side in scales),
-        worst=max(side.detach().double().square().mean().item() for side in scales) ** 0.5,
+        typical=max(float(np.partition(side, len(side) // 2)[len(side) // 2]) for side in sides),
+        worst=max(math.sqrt(np.square(side).sum() / len(side)) for side in sides),
         clean=clean,
-        crowding=min((near - inside) / max(inside, 1), 1.0),
-        scarcity=min(math.sqrt(max(rank, 1) * max(data.shape) / (clean * data.count)), 0.7),
+        crowding=min(float(near - inside) / max(float(inside), 1.0), 1.0),
+        scarcity=min(math.sqrt(max(rank, 1) * max(data.shape) / (clean * data.count)), 0.6),
     )
+
+
+def larger_at(lines: Pair, sample: Sample) -> Tensor:
+    """For each entry of the sample, the larger of the values of its row and of its column."""
+    return lines.rows.index_select(0, sample.rows).maximum(lines.cols.index_select(0, sample.cols))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,13 +11,16 @@ from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian
 from lrpca.core.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.factors_cpu import gram
 from lrpca.kernels.reference import pull_and_weight
+from lrpca.network.adaptive.calibration import larger_at, sample_size
 
 # Thresholding bends the residual, which adds false components up to this share of the largest.
 _WEAKEST = 0.3
 _CLEAR_GAP = 1.3
 _FIRST_WIDTH = 8
 _SPARE = 3
+_GUESSED = 16
 _MOST_ROUNDS = 6
 
 
@@ -33,13 +37,13 @@ def new_components(
     """
     nothing = data.nothing
     sample, threshold = data.sample, influence.threshold
-    limits = torch.maximum(threshold.rows[sample.rows], threshold.cols[sample.cols])
+    limits = larger_at(threshold, sample)
     pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
     lengths = sum(math.sqrt(count.square().sum().item() / data.count) for count in data.counts)
     edge = pull.detach().square().mean().sqrt().item() * lengths * (1.02 if expected else 1.12)
 
     # What lies in the span of either factor is the layers' to mend.
-    bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+    bases = Pair(*(torch.linalg.qr(f).Q if f.shape[1] else f for f in factors))
 
     def beyond(basis: Tensor, vectors: Tensor) -> Tensor:
         return vectors - basis @ (basis.T @ vectors) if basis.shape[1] else vectors
@@ -54,26 +58,42 @@ def new_components(
 
     widest = min(room + _SPARE, min(data.shape) - algebra.rank_of(factors))
     width = widest if expected else min(_FIRST_WIDTH, widest)
-    v, before, rounds = nothing.cols, None, 0
+    v, before, rounds = _first_guess(data, factors, influence, width), 0.0, 0
     while True:
-        fresh = gaussian(data.shape[1], width - v.shape[1], v, seed=v.shape[1])
-        u, sigma, v = subspace_svd(times, transpose_times, torch.cat([v, fresh], 1), 1)
+        if v.shape[1] < width:
+            v = torch.cat([v, gaussian(len(v), width - v.shape[1], v, seed=v.shape[1])], 1)
+        u, sigma, v = subspace_svd(times, transpose_times, v, 1)
         values = sigma.detach()
         count = int((values > max(edge, _WEAKEST * values[0].item())).sum())
         count = max(count, int(algebra.rank_of(factors) == 0))
         rounds += 1
         if count > width - _SPARE and width < widest:
-            width, before = min(2 * width + _SPARE, widest), None
+            width, before = min(2 * width + _SPARE, widest), 0.0
             continue
         doubtful = values[min(count, room - 1)].item()
         clear = count == room < width and values[count] < 0.4 * values[count - 1]
-        if before is not None and (clear or doubtful < 1.05 * before or rounds >= _MOST_ROUNDS):
+        well_started = rounds > 1 or (data.complete and width <= _GUESSED)
+        if (clear and well_started) or doubtful < 1.05 * before or rounds >= _MOST_ROUNDS:
             break
         before = doubtful
     if count < room or not expected:
         count = _before_gap(values, count)
     sigma = sigma[:count] / (weight.mean() * data.share)
     return algebra.balanced(u[:, :count], sigma, v[:, :count])
+
+
+@torch.no_grad()
+def _first_guess(data: Observations, factors: Pair, influence: Influence, width: int) -> Tensor:
+    """Right singular vectors from the rows that calibration has sampled, which saves two passes."""
+    if not data.complete or width > _GUESSED:
+        return data.nothing.cols
+    limit = influence.threshold.cols[:, None]
+    sampled = data.line_residuals(factors, sample_size(1.0)).cols.nan_to_num()
+    sampled = sampled.clamp(-limit / 2, limit / 2)
+    mixed = gaussian(sampled.shape[1], width, sampled)
+    guess = torch.linalg.qr(sampled @ (sampled.T @ (sampled @ mixed))).Q
+    # A trace of every direction lets later rounds find what those rows do not show.
+    return guess + gaussian(len(guess), width, guess) * (0.01 / math.sqrt(len(guess)))
 
 
 def _before_gap(sigma: Tensor, count: int) -> int:
@@ -110,10 +130,8 @@ def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:
 
 def weakest(factors: Pair) -> float:
     """The smallest singular value of the product."""
-    left, right = (factor.detach().double() for factor in factors)
-    triangle = torch.linalg.cholesky_ex(left.T @ left).L
-    square = torch.linalg.eigvalsh((triangle.T @ (right.T @ right) @ triangle).nan_to_num())[0]
-    return math.sqrt(max(square.item(), 0.0))
+    squares = np.linalg.eigvals(np.nan_to_num(gram(factors.rows) @ gram(factors.cols))).real
+    return math.sqrt(max(squares.min(), 0.0))
 
 
 def is_all_outliers(data: Observations, factors: Pair | None = None) -> bool:

@@ -37,18 +37,18 @@ class _Thresholding(nn.Module):
         """A further multiplier on the thresholds of lines that lag behind the others."""
 
     def values(self, measured: Calibration, calm: float) -> tuple[Influence, Tensor]:
-        weights = torch.stack(list(self.parameters()))
+        weights = torch.stack(
+            [self.log_threshold, self.log_softness, self.log_step, self.log_leniency]
+        )
         # Scarcity is centred and stretched to vary as much as the others, which eases training.
         context = [1.0, 1 - measured.clean, measured.crowding, 4 * measured.scarcity - 1, calm]
         logs = (weights @ weights.new_tensor(context)).to(measured.scales.rows)
-        lags = ((side / measured.typical).clamp(1, 3).log() for side in measured.scales)
-        threshold = Pair(
-            *(
-                s * (logs[0] + logs[3] * lag).exp()
-                for s, lag in zip(measured.scales, lags, strict=True)
-            )
+        (multiplier, softness, step, _), power = logs.exp().unbind(), logs[3]
+        rows, cols = (
+            multiplier * side * (side / measured.typical).clamp(1, 3) ** power
+            for side in measured.scales
         )
-        return Influence(threshold, logs[1].exp(), "smooth"), logs[2].exp().clamp_max(_LARGEST_STEP)
+        return Influence(Pair(rows, cols), softness, "smooth"), step.clamp_max(_LARGEST_STEP)
 
 
 class GrowthLayer(_Thresholding):

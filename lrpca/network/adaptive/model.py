@@ -9,26 +9,18 @@ from torch import nn
 
 from lrpca.core import factors as algebra
 from lrpca.core.dense import DenseObservations
-from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import growth
 from lrpca.network.adaptive.blocks import without_patches
-from lrpca.network.adaptive.calibration import Calibration, calibrate, sample_size
+from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import GrowthLayer, Layer
-from lrpca.network.adaptive.state import AdaptiveState
+from lrpca.network.adaptive.stage import AdaptiveState, evened
 from lrpca.network.adaptive.table import MOST_COLUMNS, TableLayer
 from lrpca.network.unfolded import UnfoldedNetwork
 
-# A stage has stalled when a layer moves the fit by less than this share of the residual.
-_STALLED = 0.3
-_LONG_STAGE = 10
+# A component that outliers suggested withers once they are recognised, and is dropped at this size.
 _WITHERED = 0.02
-# After this many layers without progress the thresholds are held, so that the fit can settle.
-_PATIENCE = 3
-# Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
-# their lines a little, and should not be shrunk until they pass for data.
-_UNEVEN = 2.5
 
 
 class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
@@ -62,27 +54,29 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         }
 
     def init(self, data: Observations, rank: int | None) -> AdaptiveState:
-        gain, view, measured = _evened(data, data.nothing, 1.0)
+        gain, view, measured = evened(data, data.nothing, 1.0)
         if measured.clean < 0.7:  # The first samples were too small to be sure of clean entries.
-            gain, view, measured = _evened(data, data.nothing, measured.clean)
+            gain, view, measured = evened(data, data.nothing, measured.clean)
         if growth.is_all_outliers(data):
-            return AdaptiveState(data.nothing, rank, gain, gain, view, measured, 0.0, finished=True)
+            return AdaptiveState(
+                data.nothing, rank, gain, gain, view, measured, 0.0, measured, finished=True
+            )
         room = growth.most_rank(data, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         restored = algebra.scaled(factors, algebra.reciprocal(gain))
-        return AdaptiveState(restored, rank, gain, gain, view, measured, growth.weakest(factors))
+        return AdaptiveState(
+            restored, rank, gain, gain, view, measured, growth.weakest(factors), measured
+        )
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         if state.finished:
             return state
-        state = _remeasured(state)
-        typical = state.measured.typical
-        stalled = state.moved < _STALLED * typical or (
-            state.layer >= _LONG_STAGE and state.idle > 0
-        )
-        if stalled and (state.closed_at is None or typical < state.closed_at / 4):
+        state = state.remeasured()
+        if state.has_narrowed:
+            state = self._grown_broadly(data, state)
+        if state.needs_revision:
             state = self._revised(data, state)
-            if state.closed_at is not None and growth.is_all_outliers(data, state.factors):
+            if state.closed and growth.is_all_outliers(data, state.factors):
                 return replace(state, factors=data.nothing, finished=True)
             if self._wants_table_layer(data, state):
                 return replace(state, factors=self._as_table(data, state.asked), finished=True)
@@ -90,17 +84,15 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"
         before = algebra.scaled(state.factors, state.gain)
-        calm = math.exp(-state.moved / (_STALLED * state.measured.typical))
-        after = layer(state.view, before, state.measured, calm)
+        after = layer(state.view, before, state.measured, state.calm)
         moved = algebra.distance(after, before)
-        # A component that outliers suggested withers once they are recognised.
         if algebra.rank_of(after) > 1 and growth.weakest(after) < _WITHERED * state.weakest:
             after = growth.pruned(after, _WITHERED * state.weakest)
         if state.layer == 1 and algebra.rank_of(after) != state.asked:
             after = without_patches(after)  # They are plainer now than when they were added.
         factors = algebra.scaled(after, algebra.reciprocal(state.gain))
         state = replace(state, factors=factors, layer=state.layer + 1, moved=moved)
-        return replace(state, finished=_has_settled(state, after))
+        return replace(state, finished=state.has_settled())
 
     def may_settle(self, state: AdaptiveState, noise: float) -> bool:
         return False
@@ -118,23 +110,52 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             gains.append(torch.maximum(state.units[side], (sizes.median() / sizes).clamp_max(1)))
         return Pair(*gains)
 
-    def _revised(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        """Even out the residual afresh, drop idle components, and add any that stand out."""
-        gain, view, measured = _evened(data, state.factors, state.measured.clean, state.units)
-        factors = without_patches(algebra.scaled(state.factors, gain))
-        factors = growth.pruned(factors, 0.5 * growth.noise_edge(view, measured.typical))
+    def _grown_broadly(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        """Look for further components once more, among the entries that are about to be dropped."""
+        factors = algebra.scaled(state.factors, state.gain)
         rank = algebra.rank_of(factors)
         room = growth.most_rank(data, state.asked) - rank
-        if room > 0:
+        if room > 0 and rank > state.began[0]:
+            factors = self.initial(state.view, factors, state.broad, room, state.asked is not None)
+        if algebra.rank_of(factors) <= rank:
+            return replace(state, broad=state.measured)
+        measured = calibrate(state.view, factors, state.broad.clean)
+        restored = algebra.scaled(factors, algebra.reciprocal(state.gain))
+        sizes = (growth.weakest(factors), measured, (rank, state.broad.typical))
+        return AdaptiveState(
+            restored, state.asked, state.units, state.gain, state.view, measured, *sizes
+        )
+
+    def _revised(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        """Even out the residual afresh, drop idle components, and add any that stand out."""
+        gain, view, measured = evened(data, state.factors, state.measured.clean, state.units)
+        whole = algebra.scaled(state.factors, gain)
+        least = 0.5 * growth.noise_edge(view, measured.typical)
+        factors = growth.pruned(without_patches(whole), least)
+        rank = algebra.rank_of(factors)
+        room = growth.most_rank(data, state.asked) - rank
+        # If what was added last time has been dropped again, it would only be found again.
+        in_vain = rank <= state.began[0] and measured.typical > state.began[1] / 2
+        if in_vain and state.asked is not None:
+            factors = growth.pruned(whole, least)  # The caller has room for it.
+        elif room > 0 and not in_vain:
             factors = self.initial(view, factors, measured, room, state.asked is not None)
-        restored = algebra.scaled(factors, algebra.reciprocal(gain))
-        state = replace(state, factors=restored, gain=gain, view=view)
-        state = replace(state, stalled_at=measured.typical)
-        state = replace(state, weakest=growth.weakest(factors), best=(math.inf, math.inf), idle=0)
-        if algebra.rank_of(factors) == rank:
-            return replace(state, measured=measured, closed_at=measured.typical)
-        measured = calibrate(view, factors, measured.clean)
-        return replace(state, measured=measured, layer=0, moved=math.inf, closed_at=None)
+        began, closed = (rank, measured.typical), in_vain or algebra.rank_of(factors) <= rank
+        measured = measured if closed else calibrate(view, factors, measured.clean)
+        return AdaptiveState(
+            algebra.scaled(factors, algebra.reciprocal(gain)),
+            state.asked,
+            state.units,
+            gain,
+            view,
+            measured,
+            growth.weakest(factors),
+            measured,
+            began,
+            layer=state.layer if closed else 0,
+            moved=state.moved if closed else math.inf,
+            closed=closed,
+        )
 
     def _wants_table_layer(self, data: Observations, state: AdaptiveState) -> bool:
         """Whether this is a narrow table that is not simply low rank plus even noise."""
@@ -145,8 +166,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             return False
         factors, measured = algebra.scaled(state.factors, state.gain), state.measured
         crowded = 4 * algebra.rank_of(factors) > short
-        if state.closed_at is None:  # No need to grow on when it is plain that no gap will come.
-            return crowded and state.stalled_at > 0.03 * algebra.rms(factors)
+        if not state.closed:  # No need to grow on when it is plain that no gap will come.
+            return crowded and state.began[1] > 0.015 * algebra.rms(factors)
         if crowded:
             return measured.worst > 1e-3 * growth.weakest(factors) / math.sqrt(short * long)
         if measured.clean < 0.6:
@@ -154,50 +175,11 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if state.weakest < 5 * growth.noise_edge(state.view, measured.typical):
             return True
         with torch.no_grad():
-            return (
-                factors.rows.shape[1]
-                < self.initial(state.view, factors, measured, 1, False).rows.shape[1]
-            )
+            grown = self.initial(state.view, factors, measured, 1, False)
+        return algebra.rank_of(grown) > algebra.rank_of(factors)
 
     def _as_table(self, data: Observations, rank: int | None) -> Pair:
         assert isinstance(data, DenseObservations)
         if data.shape[0] >= data.shape[1]:
             return self.table(data.dense, data.observed, rank)
         return self.table(data.dense.T, data.observed.T, rank).swap()
-
-
-def _evened(
-    data: Observations, factors: Pair, clean: float, units: Pair | None = None
-) -> tuple[Pair, Observations, Calibration]:
-    """Gains that bring the lines of the residual to one size, the data under them, and its scales."""
-    size = sample_size(clean) * (1 if units is None else 4)
-    ratios = line_ratios(data, factors, size, clean, _UNEVEN)
-    gain = algebra.reciprocal(ratios)
-    if units is not None:
-        # A line that is fitted well must not be magnified until it takes the fit over.
-        gain = Pair(
-            *(g.clamp_max(_UNEVEN * u.clamp_min(1)) for g, u in zip(gain, units, strict=True))
-        )
-    view = data.rescaled(gain)
-    return gain, view, calibrate(view, algebra.scaled(factors, gain), clean)
-
-
-def _remeasured(state: AdaptiveState) -> AdaptiveState:
-    if state.idle >= _PATIENCE and state.closed_at is not None:
-        return state
-    factors = algebra.scaled(state.factors, state.gain)
-    measured = calibrate(state.view, factors, state.measured.clean)
-    typical, worst = state.best
-    if measured.typical < 0.97 * typical or measured.worst < 0.97 * worst:
-        best = (min(typical, measured.typical), min(worst, measured.worst))
-        return replace(state, measured=measured, best=best, idle=0)
-    return replace(state, measured=measured, idle=state.idle + 1)
-
-
-def _has_settled(state: AdaptiveState, factors: Pair) -> bool:
-    """Whether the last move was small beside the statistical error of the fit, or rounding."""
-    if state.closed_at is None or state.idle < 1:
-        return False
-    error = state.measured.worst * math.sqrt(state.view.free_share(algebra.rank_of(factors)))
-    rounding = 4 * torch.finfo(factors.rows.dtype).eps * algebra.rms(factors)
-    return state.moved <= max(0.03 * error, rounding)

@@ -1,0 +1,111 @@
+"""Where a run stands. A stage is the stretch of layers between two revisions of the rank."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from lrpca.core import factors as algebra
+from lrpca.core.lines import line_ratios
+from lrpca.core.observations import Observations
+from lrpca.core.solver import State
+from lrpca.kernels import Pair
+from lrpca.network.adaptive.calibration import Calibration, calibrate, sample_size
+
+# A stage has stalled when a layer moves the fit by less than this share of the residual.
+_STALLED = 0.3
+_LONG_STAGE = 10
+# After this many layers without progress the thresholds are held, so that the fit can settle.
+_PATIENCE = 3
+# Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
+# their lines a little, and should not be shrunk until they pass for data.
+_UNEVEN = 2.5
+
+
+@dataclass(frozen=True)
+class AdaptiveState(State):
+    asked: int | None
+    """The rank that the caller gave."""
+    units: Pair
+    """Gains that bring the lines of the data to one size."""
+    gain: Pair
+    """Gains that brought the lines of the residual to one size when this stage began."""
+    view: Observations
+    """The data under `gain`. Layers work on this."""
+    measured: Calibration
+    """What the last layer saw."""
+    weakest: float
+    """The smallest singular value when this stage began."""
+    broad: Calibration
+    """The last calibration before the share of clean entries fell by much."""
+    began: tuple[int, float] = (0, math.inf)
+    """The rank and the typical scale just before it began."""
+    layer: int = 0
+    """Layers run since the rank last grew."""
+    moved: float = math.inf
+    """The root mean square of the last layer's change."""
+    best: tuple[float, float] = (math.inf, math.inf)
+    """The lowest typical and worst scales of this stage."""
+    idle: int = 0
+    """Layers since either of those last fell."""
+    closed: bool = False
+    """Whether this stage began by finding no further component."""
+    finished: bool = False
+
+    @property
+    def calm(self) -> float:
+        """From 0 while the fit moves by as much as its residual, to 1 when it stands still."""
+        return math.exp(-self.moved / (_STALLED * self.measured.typical))
+
+    @property
+    def needs_revision(self) -> bool:
+        typical = self.measured.typical
+        stalled = self.moved < _STALLED * typical or (self.layer >= _LONG_STAGE and self.idle > 0)
+        return stalled and (not self.closed or typical < self.began[1] / 4)
+
+    @property
+    def has_narrowed(self) -> bool:
+        """Whether the thresholds have closed in on a part of the entries that looked clean.
+
+        Those may be the truly clean ones. But if the factors take few values, or are sparse, a rank
+        that is too low also fits some of the entries perfectly.
+        """
+        return self.measured.clean < 0.6 * self.broad.clean
+
+    def remeasured(self) -> "AdaptiveState":
+        if self.closed and self.idle >= _PATIENCE:
+            return replace(self, idle=self.idle + 1)
+        factors = algebra.scaled(self.factors, self.gain)
+        measured = calibrate(self.view, factors, self.measured.clean)
+        state = replace(self, measured=measured)
+        if measured.clean > 0.9 * self.broad.clean:
+            state = replace(state, broad=measured._replace(clean=self.broad.clean))
+        typical, worst = self.best
+        if measured.typical < 0.97 * typical or measured.worst < 0.97 * worst:
+            best = (min(typical, measured.typical), min(worst, measured.worst))
+            return replace(state, best=best, idle=0)
+        return replace(state, idle=self.idle + 1)
+
+    def has_settled(self) -> bool:
+        """Whether the last move was small beside the statistical error of the fit, or rounding."""
+        if not self.closed or self.idle < 1:
+            return False
+        factors = algebra.scaled(self.factors, self.gain)
+        error = self.measured.worst * math.sqrt(self.view.free_share(algebra.rank_of(factors)))
+        rounding = 4 * torch.finfo(self.view.dtype).eps * algebra.rms(factors)
+        # Real data can drift for long along directions that change the residual by nothing.
+        return self.moved <= max(0.02 * self.idle * error, rounding)
+
+
+def evened(
+    data: Observations, factors: Pair, clean: float, units: Pair | None = None
+) -> tuple[Pair, Observations, Calibration]:
+    """Gains that bring the lines of the residual to one size; the data under them; its scales."""
+    size = sample_size(clean) * (1 if units is None else 4)
+    gain = algebra.reciprocal(line_ratios(data, factors, size, clean, _UNEVEN))
+    if units is not None:
+        # A line that is fitted well must not be magnified until it takes the fit over.
+        most = (_UNEVEN * side.clamp_min(1) for side in units)
+        gain = Pair(*map(torch.minimum, gain, most))
+    view = data.rescaled(gain)
+    return gain, view, calibrate(view, algebra.scaled(factors, gain), clean)
