@@ -59,7 +59,9 @@ def _headline(setup: Setup, method: str, rank: int) -> str:
 
 def _solve_alone(size: int, method: str, rank: int) -> list[object]:
     case = corrupt_entries(size, 10, _ENTRIES_A_LINE / size, 0.1, seed=0)
-    result = lrpca.decompose(case.Y, rank, method=method)
+    result = lrpca.decompose(
+        case.Y, rank, method=method, progress=lambda record: print(record, file=sys.stderr)
+    )
     ranks = " → ".join(str(rank) for rank, _ in groupby(record.rank for record in result.history))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -10,6 +10,8 @@ from lrpca.kernels import Pair
 from lrpca.solvers.cutoff import LINE_SAMPLE
 from lrpca.solvers.truncation import Svd
 
+_MOST_PER_MEDIAN = 10.0
+
 Kept = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -17,10 +19,13 @@ def below(residuals: Tensor, threshold: Tensor) -> Tensor:
     return residuals.where(residuals.abs() <= threshold, 0.0)
 
 
-def noise_edge(data: Observations, factors: Pair, thresholds: Pair, kept: Kept = below) -> float:
+def noise_edge(
+    data: Observations, factors: Pair, thresholds: Pair, kept: Kept = below, capped: bool = False
+) -> float:
     """The spectral norm of noise with the energy that thresholding leaves in each line, over p.
 
-    For even noise it is the norm of a row plus that of a column; heavy lines count for more.
+    For even noise it is the norm of a row plus that of a column; heavy lines count for more,
+    unless their energy is `capped`.
     """
     typical, heaviest = 0.0, 0.0
     samples = data.line_residuals(factors, LINE_SAMPLE)
@@ -29,6 +34,8 @@ def noise_edge(data: Observations, factors: Pair, thresholds: Pair, kept: Kept =
         pulls = kept(lines.nan_to_num(0.0), threshold[:, None])
         sampled = (lines == lines).sum(1).clamp_min(1)
         energy = pulls.square().sum(1).double() * data.counts[side] / sampled
+        if capped:
+            energy = energy.clamp_max(_MOST_PER_MEDIAN * energy.median())
         if energy.any():
             typical += math.sqrt((energy.square().sum() / energy.sum()).item())
             heaviest = max(heaviest, math.sqrt(energy.max().item()))

@@ -22,6 +22,8 @@ _DROP_UNDER, _ADD_OVER = 1.1, 1.25
 # The first cut may lie anywhere in this range, before spare components have fitted outliers.
 _FIRST_CUT = (0.5, 1.7)
 _DAMPING = 1e-3
+# Least squares mends a rough SVD, and spare components would take many rounds to be steady.
+_ROUGH = 0.03
 
 
 @dataclass(frozen=True)
@@ -59,13 +61,14 @@ class NLEQ(Solver[NLEQState]):
     def init(self, data: Observations, rank: int | None) -> NLEQState:
         assert rank is not None
         cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
-        factors = spectral_start(data, cutoff.hard, rank).top(rank).factors()
+        factors = spectral_start(data, cutoff.hard, rank, _ROUGH).top(rank).factors()
         return NLEQState(factors, cutoff, rank, stagnant=False, edge=math.inf)
 
     def step(self, data: Observations, state: NLEQState) -> NLEQState:
         factors, rank = state.factors, algebra.rank_of(state.factors)
         cutoff = cutoffs.sparsifying(data, factors, self.sparsity, state.cutoff)
-        edge = noise_edge(data, factors, cutoff.lines)
+        # One wild line among many thousands must not make every component look like noise.
+        edge = noise_edge(data, factors, cutoff.lines, capped=True)
         if state.stagnant and rank < state.most_rank and self.condition is None:
             factors = _grown(data, factors, cutoff, state.most_rank - rank, _ADD_OVER * edge)
         for side in (0, 1):
@@ -74,8 +77,8 @@ class NLEQ(Solver[NLEQState]):
         if self.condition is None:
             least = _DROP_UNDER * edge
             if state.edge == math.inf:  # The start's own error may have dwarfed the noise.
-                edge = min(edge, noise_edge(data, factors, cutoff.lines))
-                least = _first_cut(svd, edge)
+                refitted = noise_edge(data, factors, cutoff.lines, capped=True)
+                least = _first_cut(svd, min(edge, refitted))
             rounding = 10 * torch.finfo(data.dtype).eps * svd.value(0)
             keep = _stands_out(svd, max(least, rounding))
         else:
@@ -122,7 +125,7 @@ def _stands_out(svd: Svd, least: float) -> Tensor:
 
 def _grown(data: Observations, factors: Pair, cutoff: Cutoff, room: int, least: float) -> Pair:
     """`factors` and up to `room` components that stand out of the residual."""
-    u, sigma, v = leading_svd(thresholded(data, factors, cutoff.hard), data.nothing, room)
+    u, sigma, v = leading_svd(thresholded(data, factors, cutoff.hard), data.nothing, room, _ROUGH)
     found = Svd(u, sigma / data.share, v).top(room)
     extra = found.chosen(_stands_out(found, max(least, 0.5 * found.value(0)))).factors()
     return Pair(*(torch.cat(both, 1) for both in zip(factors, extra, strict=True)))

@@ -14,6 +14,7 @@ from lrpca.kernels import Influence, Pair
 
 OVERSAMPLING = 3
 _MOST_ROUNDS = 12
+_SLACK = 1e-3
 
 Operator = Callable[[Pair], Pair]
 """A matrix A that need not be formed: it takes probes to (A @ probes.cols, Aᵀ @ probes.rows)."""
@@ -89,19 +90,21 @@ def widened(bases: Pair, width: int) -> Pair:
     return Pair(rows, torch.cat([cols, fresh], 1))
 
 
-def leading_svd(matrix: Operator, bases: Pair, rank: int) -> Svd:
-    """A few more than `rank` singular triplets, iterated until the first `rank` are steady."""
+def leading_svd(matrix: Operator, bases: Pair, rank: int, slack: float = _SLACK) -> Svd:
+    """A few more than `rank` triplets, iterated until `rank` of them gain under `slack` · σ₁."""
     svd = refined_svd(matrix, widened(bases, rank + OVERSAMPLING), 2)
     for _ in range(_MOST_ROUNDS - 2):
         before, svd = svd.sigma[:rank], refined_svd(matrix, Pair(svd.u, svd.v), 1)
-        if (svd.sigma[:rank] <= 1.01 * before + 1e-3 * before[0]).all():
+        if (svd.sigma[:rank] <= 1.01 * before + slack * before[0]).all():
             break
     return svd
 
 
-def spectral_start(data: Observations, influence: Influence, rank: int) -> Svd:
+def spectral_start(
+    data: Observations, influence: Influence, rank: int, slack: float = _SLACK
+) -> Svd:
     """The leading triplets of (Y − S) / p, where p is the share of entries observed."""
-    u, sigma, v = leading_svd(thresholded(data, data.nothing, influence), data.nothing, rank)
+    u, sigma, v = leading_svd(thresholded(data, data.nothing, influence), data.nothing, rank, slack)
     return Svd(u, sigma / data.share, v)
 
 
