@@ -45,6 +45,14 @@ def slow_decay(setup: Setup) -> str:
     return table(["outliers", *percents(densities)], rows)
 
 
+def slow_decay_large(setup: Setup) -> str:
+    """The same at 92% outliers, on one larger matrix."""
+    size = setup.pick(7500, 200)
+    case = uniform_outliers(size, 5, 0.92, seed=0)
+    end = trace(rivals.patient_accaltproj(case), case, max_iter=300)[-1]
+    return table(["size", "iterations", "error"], [[size, end.iteration, end.error]])
+
+
 def speed_up(setup: Setup) -> str:
     """AccAltProj figure 2(i): seconds to 1e-4, against AltProj."""
     rows = []
@@ -71,5 +79,9 @@ def _tuned(case: Case, density: float) -> dict[str, Solver[Any]]:
     }
 
 
-UNTIMED: dict[str, Experiment] = {"accaltproj-table2": recovery, "accaltproj-gamma": slow_decay}
+UNTIMED: dict[str, Experiment] = {
+    "accaltproj-table2": recovery,
+    "accaltproj-gamma": slow_decay,
+    "accaltproj-92": slow_decay_large,
+}
 TIMED: dict[str, Experiment] = {"accaltproj-speedup": speed_up}
