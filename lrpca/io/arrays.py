@@ -1,5 +1,6 @@
 """Matrices on disk. Each format reads an array, and writes results back in the same form."""
 
+import errno
 from collections.abc import Callable
 from pathlib import Path
 from tokenize import TokenError
@@ -23,7 +24,10 @@ def _read_npy(path: Path) -> np.ndarray:
 
 
 def _write_npy(path: Path, array: np.ndarray) -> None:
-    np.save(path, array, allow_pickle=False)
+    try:
+        np.save(path, array, allow_pickle=False)
+    except OSError as error:  # NumPy gives a short write no error number.
+        raise OSError(error.errno or errno.ENOSPC, str(error), str(path)) from None
 
 
 # By lower-case suffix. Whatever is not listed here is taken for a video.

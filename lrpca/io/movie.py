@@ -90,7 +90,8 @@ class Movie(Source):
         if last_tick and stream.time_base:
             found = float((last_tick - min(stream.start_time or 0, 0)) * stream.time_base)
             # Sound headers are often a frame or two out.
-            if _declared_seconds(container, stream) - found > 3.5 / self.rate:
+            period = max(1 / self.rate, found / max(self.length, 1))
+            if _declared_seconds(container, stream) - found > 3.5 * period:
                 self._warn_damaged()
 
     def _decode(self, container: InputContainer, stream: av.VideoStream) -> Iterator[av.VideoFrame]:

@@ -34,10 +34,9 @@ class Canvas:
         low, high = values[0], values[-1]
         # A thermal or X-ray image may use a narrow band far from zero.
         black = 0.0 if 0 <= low <= high / 2 else low - (high - low) / 4
-        gaps = np.diff(values)
-        step = max(gaps.min() if len(gaps) else 1.0, (high - black) / _MOST_LEVELS)
-        white = max((high - black) / step, 255.0)
-        return cls(first.shape, first.dtype.name, float(black), float(step), float(white))
+        span = (high - black) or 1.0
+        step = np.clip(np.diff(values).min(initial=span), span / _MOST_LEVELS, span / 255)
+        return cls(first.shape, first.dtype.name, float(black), float(step), float(span / step))
 
     @property
     def frame_size(self) -> tuple[int, int]:
@@ -77,7 +76,7 @@ class Canvas:
     def stored(self, steps: np.ndarray) -> np.ndarray:
         """A full-size float image, in the frames' own type."""
         if self.dtype == "uint8":
-            return cv2.convertScaleAbs(np.maximum(steps, 0)).reshape(self.shape)
+            return cv2.convertScaleAbs(steps).reshape(self.shape)
         values = (steps * self.step + self.black).reshape(self.shape)
         if self.dtype == "uint16":
             values = np.rint(values).clip(0, 65535)

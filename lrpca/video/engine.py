@@ -11,7 +11,7 @@ import torch
 
 from lrpca.api import METHODS, decompose
 from lrpca.core.errors import ConvergenceWarning
-from lrpca.core.result import Status
+from lrpca.core.result import Result, Status
 from lrpca.core.solver import Solver
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.network.unfolded import UnfoldedNetwork
@@ -21,9 +21,11 @@ DEFAULT_CHECKPOINT = "default"
 _MOST_RANK = 6
 _FRAMES_A_COMPONENT = 5
 _FAINTEST = 6.0  # Steps. A component that never shows this much is not worth its cost.
-_STRONGEST = 5.0
+_STRONGEST = 5.0  # Caps a column of the course, so that the ridge never vanishes beside it.
+_GROSS = 8  # Times the noise.
+_MOST_MISSED = 0.015
 _STAND_IN_SHARE = 0.2
-_MOST_LAYERS = 50
+_MOST_LAYERS = 50  # Later ones only move what is too faint to see.
 
 
 class FitReport(NamedTuple):
@@ -72,32 +74,41 @@ class Engine:
         if self._rank is not None and self._rank > frames:
             raise ValueError(f"rank {self._rank} is more than the {frames} frames fitted; lower it")
         rank = self._rank or max(1, min(_MOST_RANK, frames // _FRAMES_A_COMPONENT))
-        classical, rng = self._classical(), np.random.default_rng(0)
+        rng = np.random.default_rng(0)
         # A few stand-ins pin down the pixels that were covered for as long as some light lasted.
         observed = clear | (rng.random(clear.shape) < _STAND_IN_SHARE)
         observed |= observed.sum(axis=0) < 2 * rank
         observed[observed.sum(axis=1) < 2 * rank] = True
+        values = np.where(clear, values, expected)
         # Codecs repeat pixels exactly, and the fit would take that for data without any noise.
         dither = rng.standard_normal(values.shape, np.float32)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # The report carries the status.
-            result = decompose(
-                (np.where(clear, values, expected) + dither).T,
-                min(rank, *values.shape),
-                method=self._method,
-                mask=observed.T if classical is None or classical.takes_missing else None,
-                max_iter=_MOST_LAYERS if classical is None else None,
-                device=self._device,
-            )
-        course = self._course(result.left, result.right, result.noise)
+        result = self._decompose(values + dither, observed, rank)
+        noise = max(result.noise, 1.0)
+        missed = np.abs(values - result.right @ result.left.T)[clear]
+        missed = missed[missed > _GROSS * noise]
+        if result.rank < rank and missed.size > _MOST_MISSED * clear.size:
+            # Objects are masked, so this many outliers are light. Under more noise they get fitted.
+            result = self._decompose(values + np.median(missed) / 2 * dither, observed, rank)
+        if result.status == "diverged":
+            message = "the background fit diverged; try the default method, or a lower rank"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        course = self._course(result.left, result.right, noise)
         seconds = perf_counter() - started
         return course, FitReport(result.status, result.rank, result.n_iter, result.backend, seconds)
 
-    def _classical(self) -> Any:
-        """The method's class or module, or None for a network."""
-        if isinstance(self._method, str):
-            return SOLVERS.get(self._method)
-        return None if isinstance(self._method, UnfoldedNetwork) else self._method
+    def _decompose(self, values: np.ndarray, observed: np.ndarray, rank: int) -> Result:
+        solver = SOLVERS.get(self._method) if isinstance(self._method, str) else self._method
+        learned = solver is None or isinstance(solver, UnfoldedNetwork)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The report carries the status.
+            return decompose(
+                values.T,
+                min(rank, *values.shape),
+                method=self._method,
+                mask=observed.T if solver is None or solver.takes_missing else None,
+                max_iter=_MOST_LAYERS if learned else None,
+                device=self._device,
+            )
 
     def _course(self, left: np.ndarray, right: np.ndarray, noise: float) -> np.ndarray:
         frames = len(right)
@@ -106,7 +117,6 @@ class Engine:
         product = right.astype(np.float64) @ np.linalg.qr(left.astype(np.float64)).R.T
         course, strengths, _ = np.linalg.svd(product, full_matrices=False)
         course *= np.copysign(frames**0.5, course.sum(axis=0))
-        noise = max(noise, 1.0)
         pictures = left @ (right.T @ course) / frames
         peaks = np.quantile(np.abs(pictures), 0.99, axis=0) * np.abs(course).max(axis=0)
         amplitudes = strengths / (frames * len(left)) ** 0.5

@@ -27,6 +27,7 @@ from lrpca.video.shadows import Darkening, ShadowTally, find_darkening
 _MOST_UNHALVED = 40_000
 _FITTED_PIXELS = 1500
 _TRIAL_FRAMES = 12  # For a first measure of the noise.
+_BLANK = 0.1  # Of the usual contrast.
 _MOST_TURNS = 3
 _SETTLED = 0.02  # The share of the entries that may change sides without calling for another turn.
 _OUTLIER_SIGMAS, _OUTLIER_STEPS = 4, 10
@@ -37,6 +38,7 @@ _FRINGE_WEIGHT, _FAIR_WEIGHT, _FULL_WEIGHT = 12, 64, 255
 def fit_scene(
     frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine, sensitivity: float
 ) -> Scene:
+    frames = _without_blanks(frames)
     images = np.stack([canvas.working(frame) for frame in frames])
     poses = align.find_poses(images)
     unseen = np.zeros(images.shape[:3], bool)
@@ -113,7 +115,7 @@ def _take_turns(
 ) -> tuple[np.ndarray, np.ndarray, FitReport]:
     """The factor over time, and how far to trust each pixel of each frame (0 to 255)."""
     images, area = keys.images, keys.unseen[0].size
-    backgrounds = guess_backgrounds(images, canvas.white)
+    backgrounds = guess_backgrounds(images, canvas)
     noise = first_noise(residual_energy(images[index], backgrounds[index]) for index in keys.some)
     weights, noise = _trust(keys, backgrounds, noise)
     pixels = spread_pixels(area, _FITTED_PIXELS)
@@ -171,6 +173,13 @@ def _calibrate(
         meter.add(found.energy, found.clear)
         tally.add(darkening, found.changed)
     return meter.noise(len(basis)), tally.odds()
+
+
+def _without_blanks(frames: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """A black or burnt-out frame has no edges, and would pass for the emptiest background."""
+    contrasts = np.array([frame[::7, ::7].std(axis=(0, 1)).max() for frame in frames])
+    kept = np.flatnonzero(contrasts >= _BLANK * np.median(contrasts))
+    return [frames[index] for index in kept] if len(kept) >= 2 else frames
 
 
 def _resized(stack: np.ndarray, size: tuple[int, int]) -> np.ndarray:

@@ -19,6 +19,7 @@ _ROUNDS = 3
 _PROPOSERS = 16  # Frames.
 _SENSITIVITY = 0.7  # Low, so that outlines follow objects rather than their shadows.
 _SMALLEST = 16  # Pixels.
+_LARGEST = 0.4  # Of the picture. A larger change is glare or darkness.
 _FRINGE = 3
 _CLEARLY_WEAKER = 1.15
 _MOST_SEAM = 0.15
@@ -63,6 +64,8 @@ def _propose(
     edges = [_edges(x) for x in (picture, image, image - picture)]
     for mask in masks:
         for box, region in each_region(mask, _FRINGE, _SMALLEST):
+            if region.sum() > _LARGEST * mask.size:
+                continue
             around = masks[0][box][grown(region, _FRINGE) & ~grown(region, _FRINGE - 1)]
             if around.sum() > _MOST_SEAM * around.size:  # It is the inside of something larger.
                 continue

@@ -7,48 +7,56 @@ light. This guess cannot: it is one picture under smoothly varying light.
 import cv2
 import numpy as np
 
+from lrpca.video.canvas import Canvas
 from lrpca.video.ghosts import remove_ghosts
-from lrpca.video.light import CELLS, local_light, overall_light
+from lrpca.video.light import CELLS, exposures, local_light, overall_light
 
 _THUMBNAIL_PIXELS = 7000
 _WITNESSES = 24
 _ALIKE = 0.06  # In units of log brightness.
 
 
-def guess_backgrounds(images: np.ndarray, white: float) -> list[np.ndarray]:
+def guess_backgrounds(images: np.ndarray, canvas: Canvas) -> list[np.ndarray]:
     """One for each of `images` (T × h × w × 3)."""
-    size = (images.shape[2], images.shape[1])
-    dark = np.float32(white / 16)  # Added before taking ratios, which noise rules in the dark.
-    cell = max(2, round((min(size[0] * size[1], _THUMBNAIL_PIXELS) / np.prod(CELLS)) ** 0.5))
-    small = (CELLS[0] * cell, CELLS[1] * cell)
+    dark = np.float32(
+        canvas.white / 16
+    )  # Added before taking ratios, which noise rules in the dark.
+    logs = np.stack([_log_thumbnail(image, dark) for image in images])
+    backgrounds: dict[int, np.ndarray] = {}
+    for group in exposures(logs):
+        backgrounds.update(
+            zip(group.tolist(), _guess(images[group], logs[group], dark), strict=True)
+        )
+    return [backgrounds[index].clip(0, canvas.ceiling) for index in range(len(images))]
 
-    def log_thumbnail(image: np.ndarray) -> np.ndarray:
-        thumbnail = cv2.resize(image, small, interpolation=cv2.INTER_AREA)
-        return np.log(np.maximum(thumbnail, 0, dtype=np.float32) + dark)
 
-    def gains(lights: list[np.ndarray]) -> list[np.ndarray]:
-        return [cv2.resize(np.exp(light), size) for light in lights]
-
-    logs = np.stack([log_thumbnail(image) for image in images])
+def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> list[np.ndarray]:
+    size, small = ((stack.shape[2], stack.shape[1]) for stack in (images, logs))
     witnesses = slice(None, None, max(1, len(images) // _WITNESSES))
     reference = np.median(logs[witnesses], axis=0)
     steady = np.stack([log - overall_light(log - reference) for log in logs[witnesses]])
     # Wide weights give a smooth reference, where narrow ones would patch different lights together.
     reference = (steady * _commonest(steady, 3 * _ALIKE)[..., None]).sum(axis=0)
-    lights = [local_light(log - reference) for log in logs]
 
-    unlit = np.stack(
-        [(x + dark) / gain - dark for x, gain in zip(images, gains(lights), strict=True)]
-    )
-    steady = logs - np.stack([cv2.resize(light, small) for light in lights])
+    unlit, steady = np.empty(images.shape, np.float32), np.empty_like(logs)
+    for index, log in enumerate(logs):
+        light = local_light(log - reference)
+        unlit[index] = (images[index] + dark) * cv2.resize(np.exp(-light), size) - dark
+        steady[index] = log - cv2.resize(light, small)
     picture = np.zeros_like(unlit[0])
     for image, weight in zip(unlit[witnesses], _commonest(steady[witnesses], _ALIKE), strict=True):
         picture += image * cv2.resize(cv2.merge([weight] * 3), size)
     remove_ghosts(picture, unlit)
 
-    reference = log_thumbnail(picture)
-    lights = [local_light(log - reference) for log in logs]
-    return [np.maximum((picture + dark) * gain - dark, 0) for gain in gains(lights)]
+    reference = _log_thumbnail(picture, dark)
+    gains = (np.exp(local_light(log - reference)) for log in logs)
+    return [(picture + dark) * cv2.resize(gain, size) - dark for gain in gains]
+
+
+def _log_thumbnail(image: np.ndarray, dark: np.float32) -> np.ndarray:
+    cell = max(2, round((min(image[..., 0].size, _THUMBNAIL_PIXELS) / np.prod(CELLS)) ** 0.5))
+    thumbnail = cv2.resize(image, (CELLS[0] * cell, CELLS[1] * cell), interpolation=cv2.INTER_AREA)
+    return np.log(np.maximum(thumbnail, 0, dtype=np.float32) + dark)
 
 
 def _commonest(logs: np.ndarray, alike: float) -> np.ndarray:

@@ -9,6 +9,10 @@ _SPAN = 7  # Cells. A sharply bounded change much smaller than this is an object
 _EVEN = 0.1
 _BEND = 0.04
 _FARTHEST = 1.0
+_VISIBLE = 0.06
+
+_FEWEST_FRAMES = 4
+_TONES = 16
 
 
 def overall_light(ratio: np.ndarray) -> np.ndarray:
@@ -32,6 +36,37 @@ def local_light(ratio: np.ndarray) -> np.ndarray:
     _, labels = cv2.connectedComponents(gentle.view(np.uint8), connectivity=4)
     joined = gentle & (labels == np.bincount(labels[gentle], minlength=1).argmax())
     return overall + np.where(joined[..., None], gain, broad)
+
+
+def exposures(logs: np.ndarray) -> list[np.ndarray]:
+    """Groups of frames, by index, within which light acts as a gain. Mostly there is one.
+
+    A change of exposure or lamps may also bend the tone curve, or burn out the highlights.
+    """
+    levels = logs.mean(axis=(1, 2, 3))
+    bright = levels > np.quantile(levels, [0.05, 0.95]).mean()
+    groups = [np.flatnonzero(~bright), np.flatnonzero(bright)]
+    if min(map(len, groups)) >= _FEWEST_FRAMES:
+        before, after = (
+            np.median(logs[group[:: 1 + len(group) // 12]], axis=0) for group in groups
+        )
+        toned = np.dstack([_toned(before[..., c], after[..., c]) for c in range(3)])
+        if _unexplained(after - toned) < 0.7 * _unexplained(after - before) - 0.003:
+            return groups
+    return [np.arange(len(logs))]
+
+
+def _toned(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """`before`, through the curve that brings it closest to `after`."""
+    bands = np.array_split(before.argsort(axis=None), _TONES)
+    old, new = (np.array([_middle(x.ravel()[band]) for band in bands]) for x in (before, after))
+    return (before + np.interp(before, old, new - old)).astype(np.float32)
+
+
+def _unexplained(ratio: np.ndarray) -> float:
+    """The share of the picture in which `ratio` is not smooth light."""
+    light = cv2.resize(local_light(ratio), (ratio.shape[1], ratio.shape[0]))
+    return float(np.mean(np.abs(ratio - light) > _VISIBLE))
 
 
 def _cells(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ from lrpca.video.windows import Windows
 
 _LEARN_EVERY = 5  # Frames.
 _LEARNING_RATE = 0.1
-_LARGEST_PULL = 8.0  # Steps of brightness, so that a passing shadow leaves no trail.
+_LARGEST_PULL = 0.03  # Of white, so that a passing shadow leaves no trail.
 _STAY_LIMIT = 1000  # Frames after which a covered pixel's cover becomes the background.
 
 
@@ -105,7 +105,7 @@ def _learned(state: LiveState, frame: SeparatedFrame) -> LiveState:
     stays = np.where(covered, state.stays + _LEARN_EVERY, 0)
     settled = stays >= _STAY_LIMIT
     rate = np.where(covered, settled, np.float32(_LEARNING_RATE))
-    limit = np.where(settled, np.float32(canvas.white), np.float32(_LARGEST_PULL))
+    limit = np.where(settled, np.float32(1), np.float32(_LARGEST_PULL)) * canvas.white
 
     def moved(basis: np.ndarray, picture: np.ndarray, pose: align.Pose) -> np.ndarray:
         size = (basis.shape[2], basis.shape[1])

@@ -58,19 +58,23 @@ class Scene:
         return View(mix, None)
 
     def expect(self, view: View) -> Expectation:
-        background = render(self.basis, view.mix, self.canvas.ceiling)
         noise = self.noise
         if view.pose is not None:
-            background = np.maximum(align.to_frame(background, view.pose), 0)
             noise = np.stack([align.to_frame(part, view.pose, cv2.INTER_LINEAR) for part in noise])
             noise[:, align.out_of_view(self.canvas.size, view.pose, of_scene=False)] = _UNSEEN
-        return Expectation(background, noise, self.shadow_odds)
+        return Expectation(self._background(self.basis, view), noise, self.shadow_odds)
 
     def full_background(self, view: View) -> np.ndarray:
         """At the frames' size and with their channels, in steps."""
-        pose = align.rescaled(view.pose, self.canvas.size, self.canvas.frame_size)
-        background = align.to_frame(render(self.full_basis(), view.mix, self.canvas.ceiling), pose)
+        background = self._background(self.full_basis(), view)
         return background if len(self.canvas.shape) == 3 else background[..., 0]
+
+    def _background(self, basis: np.ndarray, view: View) -> np.ndarray:
+        background = render(basis, view.mix, self.canvas.ceiling)
+        if view.pose is None:
+            return background
+        pose = align.rescaled(view.pose, self.canvas.size, (basis.shape[2], basis.shape[1]))
+        return np.maximum(align.to_frame(background, pose), 0)  # Cubic interpolation overshoots.
 
     @cached_property
     def mixer(self) -> Mixer:

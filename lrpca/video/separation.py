@@ -41,7 +41,7 @@ def separate(
         footage: A video, a folder of images, a TIFF stack, or an array or list of frames, each
             H × W grey or H × W × 3 RGB.
         rank: The rank of the background. By default it is found.
-        method: As for `decompose`. The default is the network trained on video.
+        method: As for `decompose`. The default is a shipped network.
         device: Where the low-rank fit runs.
         sensitivity: Above 1 finds fainter objects, and below 1 raises fewer false alarms.
         scale: Resizes the frames first; 0.5 halves each side.
@@ -84,10 +84,8 @@ class Separation:
         started, source = perf_counter(), self._clip.source
         names = output_names(outputs, source)
         reports: list[FitReport] = []
-        with result_folder(folder, list(names.values()), overwrite, source.path) as (
-            stage,
-            summary,
-        ):
+        results = result_folder(folder, list(names.values()), overwrite, source.path)
+        with results as (stage, summary):
             frames = self._frames(reports, any(name.startswith("background") for name in names))
             paths = {output: Path(stage, name) for output, name in names.items()}
             written = write_outputs(frames, paths, self._clip, progress)
@@ -126,3 +124,5 @@ class Separation:
                 if backgrounds:
                     scenes[index].full_basis()  # Once here, not in every thread.
             yield frame, [scenes[index] for index in needed], share
+        if not reports:
+            next(upcoming)  # Not one frame could be read, and this raises the error that says so.

@@ -48,6 +48,18 @@ def test_a_lamp_that_lights_a_part_of_the_scene(crossing, ground):
     assert score(crossing(grounds=grounds)) > 0.95
 
 
+def test_light_that_burns_out_a_part_of_the_scene(crossing, ground):
+    ground = ground * np.where(np.arange(ground.shape[1]) > 60, 1.5, 0.6)[:, None]
+    grounds = [ground * (1.8 if number > 9 else 1) for number in range(20)]
+    assert score(crossing([7 * number % 80 for number in range(20)], grounds=grounds)) > 0.95
+
+
+def test_black_frames_at_the_start(crossing):
+    scene = crossing()
+    scene.frames[:3], scene.labels[:3] = 0, 0
+    assert score(scene) > 0.95
+
+
 def test_the_demo_scene():
     street, numbers = Street(), range(0, 150, 10)
     for number, frame in zip(numbers, lrpca.separate(street[::10]), strict=True):

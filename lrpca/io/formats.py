@@ -1,0 +1,48 @@
+"""Which reader a file gets. Each is imported on first use, with the library behind it."""
+
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
+
+from lrpca.io.document import Document, Selection
+
+
+class _Format(NamedTuple):
+    module: str
+    reader: str
+    options: tuple[str, ...] = ()
+    """Besides --columns and --missing."""
+
+
+_TEXT = _Format("delimited", "read_delimited", ("header", "decimal", "encoding"))
+_PARQUET = _Format("parquet", "read_parquet")
+# By lower-case suffix.
+FORMATS = {
+    ".csv": _TEXT,
+    ".tsv": _TEXT,
+    ".txt": _TEXT,
+    ".xlsx": _Format("workbook", "read_workbook", ("sheet", "header", "decimal")),
+    ".parquet": _PARQUET,
+    ".pq": _PARQUET,
+    ".npy": _Format("npy", "read_npy"),
+    ".npz": _Format("variables", "read_npz", ("variable",)),
+    ".mat": _Format("variables", "read_mat", ("variable",)),
+}
+_OTHER_TABLES = (".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".json", ".pkl", ".feather", ".h5")
+
+
+def holds_numbers(path: Path) -> bool:
+    """Whether this is a file for `read_document`, as opposed to footage."""
+    return path.suffix.lower() in (*FORMATS, *_OTHER_TABLES) and not path.is_dir()
+
+
+def read_document(path: Path, selection: Selection | None = None) -> Document:
+    suffix, selection = path.suffix.lower(), selection or Selection()
+    if suffix not in FORMATS:
+        raise ValueError(f"{suffix} files cannot be read; save {path} as {', '.join(FORMATS)}")
+    module, reader, options = FORMATS[suffix]
+    for name in (field.name for field in fields(selection)):
+        if name not in (*options, "columns", "missing") and getattr(selection, name) is not None:
+            raise ValueError(f"--{name} does not apply to a {suffix} file; leave it out")
+    return getattr(import_module(f"lrpca.io.{module}"), reader)(path, selection)
