@@ -1,0 +1,75 @@
+"""Running a real method on the embedding of a complex matrix, and reading the answer back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.embedding import Embedding, joint_size
+from lrpca.core.result import Fit, Record
+from lrpca.core.scores import score_entries
+from lrpca.kernels import Pair
+
+
+@dataclass(frozen=True)
+class ComplexFit(Fit):
+    """`factors` are complex. `data` and `resolution` are those of the embedding."""
+
+    data: Embedding
+
+    @cached_property
+    def scores(self) -> Tensor:
+        parts = score_entries(self.data, self._embedded(), self.resolution, self.status == "exact")
+        m, n = (len(factor) for factor in self.factors)
+        return joint_size(parts[:, :n])[:m]
+
+    def sparse(self) -> Tensor:
+        residual = self.data.original(self.data.stored_residual(self._embedded()))
+        return residual.where(self.outliers(), 0.0)
+
+    def _embedded(self) -> Pair:
+        turned = (self.factors.rows * self.data.phase, self.factors.cols.conj())
+        blocks = ((torch.cat([f.real, f.imag]), torch.cat([-f.imag, f.real])) for f in turned)
+        return Pair(*(torch.cat(pair, 1) for pair in blocks))
+
+
+def fit_complex(
+    fit_real: Callable[..., Fit],
+    data: Embedding,
+    rank: int | None,
+    progress: Callable[[Record], None] | None,
+) -> Fit:
+    report = None if progress is None else lambda record: progress(_as_complex(record))
+    fit = fit_real(data, None if rank is None else 2 * rank, progress=report)
+    left, right = _complex_factors(fit.factors)
+    return ComplexFit(
+        data=data,
+        factors=Pair(left / data.phase, right),
+        status=fit.status,
+        noise=fit.noise * math.sqrt(2),
+        resolution=fit.resolution,
+        history=tuple(map(_as_complex, fit.history)),
+        backend=fit.backend,
+    )
+
+
+def _as_complex(record: Record) -> Record:
+    return record._replace(rank=(record.rank + 1) // 2, noise=record.noise * math.sqrt(2))
+
+
+def _complex_factors(factors: Pair) -> Pair:
+    """Of the complex matrix whose embedding is nearest to the product, cut to half the rank."""
+    left, right = (torch.complex(*factor.chunk(2)) / math.sqrt(2) for factor in factors)
+    right = right.conj()
+    if (rank := (algebra.rank_of(factors) + 1) // 2) == 0:
+        return Pair(left, right.resolve_conj())
+    # Autograd takes the basis as fixed: singular vectors of a deficient matrix have no gradient.
+    q_left, q_right = (torch.linalg.qr(f.detach().nan_to_num()) for f in (left, right))
+    basis = q_right.Q @ torch.linalg.svd(q_left.R @ q_right.R.T).Vh[:rank].T
+    empty = right.isnan().any(1, keepdim=True)
+    left = left @ (right.masked_fill(empty, 0).T @ basis.conj())
+    return Pair(left, basis.masked_fill(empty, torch.nan))

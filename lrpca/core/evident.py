@@ -1,0 +1,73 @@
+"""Outliers that are plain to the eye, in matrices with too little in them for any statistics."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.core.dense import DenseObservations
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import spread_indices
+
+_MOST_ENTRIES = 1024
+_PIVOT_LINES = 9
+_GAP = 8.0
+_PATTERN_LINES = 400
+
+
+def is_scattered(data: Observations) -> bool:
+    """Whether the data is zeros, but for entries that are strewn about at random.
+
+    What is not zero in a low-rank matrix forms blocks, and those show in the pattern's spectrum.
+    """
+    sample = data.sample.values
+    if not isinstance(data, DenseObservations) or 2 * sample.count_nonzero() > len(sample):
+        return False
+    rows, cols = (spread_indices(length, _PATTERN_LINES).to(data.device) for length in data.shape)
+    values = data.values[rows[:, None], cols].detach()
+    seen = values == values
+    if data.mask is not None:
+        seen &= data.mask[rows[:, None], cols]
+    pattern = (seen & (values != 0)).float()
+    share = (pattern.sum() / seen.sum()).item()
+    if min(data.shape) < 3 or not 0 < share < 0.25:
+        return False
+    centred = pattern - share * seen
+    by_chance = centred.square().mean().sqrt().item() * sum(map(math.sqrt, centred.shape))
+    return torch.linalg.matrix_norm(centred, 2).item() < 1.1 * by_chance + 0.5
+
+
+def without_odd_entries(data: Observations) -> Observations:
+    """A tiny matrix that is near rank 1 but for a few entries, with those brought into line.
+
+    One spike can outweigh all the rest of such a matrix, and every method would start from it.
+    """
+    if type(data) is not DenseObservations or min(data.shape) < 3:
+        return data
+    if math.prod(data.shape) > _MOST_ENTRIES:
+        return data
+    values = data.stored_residual(data.nothing)
+    guesses = _guesses(values.detach().double())
+    misfits = (guesses - values.detach()[:, :, None]).abs().nanmedian(2).values.nan_to_num()
+    ordered = misfits.flatten().sort(descending=True).values[: 2 + data.count // 12]
+    # A spike that is small beside the data does no harm, and rounding must not make a gap.
+    gaps = (ordered[:-1] > _GAP * ordered[1:]) & (ordered[:-1] > 0.1 * data.unit)
+    if not gaps.any():
+        return data
+    odd = misfits >= ordered[gaps.nonzero().max()]
+    if any((2 * odd.sum(1 - side) >= data.counts[side]).any() for side in (0, 1)):
+        return data
+    mended = guesses.nanmedian(2).values.to(values)
+    return DenseObservations(torch.where(odd, mended, values), unit=data.unit)
+
+
+def _guesses(values: Tensor) -> Tensor:
+    """At rank 1, Y[i, j] = Y[i, l] Y[k, j] / Y[k, l]: for each entry, that for many k and l."""
+    m, n = values.shape
+    rows, cols = (spread_indices(length, _PIVOT_LINES).to(values.device) for length in (m, n))
+    ratios = values[:, None, cols] / values[rows][:, cols]
+    guesses = ratios[:, None] * values[rows].T[None, :, :, None]
+    own_row = torch.arange(m, device=values.device)[:, None] == rows
+    own_col = torch.arange(n, device=values.device)[:, None] == cols
+    useless = own_row[:, None, :, None] | own_col[None, :, None, :] | guesses.isinf()
+    return guesses.masked_fill(useless, torch.nan).flatten(2)

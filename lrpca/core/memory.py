@@ -1,0 +1,31 @@
+"""Refusing work that cannot fit, before the system starts to swap or kills the process."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+_ALWAYS_FITS = 1 << 27
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:
+    """Raise MemoryError if `size` bytes are more than the device has in all."""
+    if size > _ALWAYS_FITS and size > (capacity := _capacity(device)):
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and '{device}' has "
+            f"{capacity / 1e9:,.1f} GB; {remedy}"
+        )
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):  # No such file, or it says "max".
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
