@@ -9,7 +9,7 @@ _BLANKS = (
     *("", "-", "--", "–", "—", "?", ".", "..", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null"),
     *("none", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "\\n"),
 )
-_TIDY = str.maketrans("−–\u00a0\u202f\u2009’'", "--     ", "$€£¥₹%\u200b\ufeff")
+_TIDY = str.maketrans("−–－．，\u00a0\u202f\u2009’'", "---.,     ", "$€£¥₹%\u200b\ufeff")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:

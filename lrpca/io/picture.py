@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lrpca.core.result import Result
+from lrpca.core.sampling import spread_indices
 from lrpca.core.scores import OUTLIER_SCORE
 
 _MOST_LINES = 400
@@ -24,7 +25,9 @@ def write_picture(
 ) -> None:
     """`values` is what `result` was made from. Named columns each get their own colour scale."""
     steps = [-(-length // _MOST_LINES) for length in values.shape]
-    given, fitted = (matrix[:: steps[0], :: steps[1]] for matrix in (values, result.low_rank))
+    # Not every so many lines: in hourly data that could show one hour of the day.
+    shown = np.ix_(*(spread_indices(length, _MOST_LINES).numpy() for length in values.shape))
+    given, fitted = values[shown], result.low_rank[shown]
     figure = Figure(figsize=(13, 8), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=(2, 1))
     maps = top.subplots(1, 3, sharey=True)

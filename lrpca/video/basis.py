@@ -5,7 +5,6 @@ Given the low-rank fit's factor over time, each pixel has a small least-squares 
 
 from collections.abc import Sequence
 
-import cv2
 import numpy as np
 
 from lrpca.kernels.jit import compiled
@@ -66,13 +65,17 @@ class FullSizeBasis:
         canvas = self._canvas
         width, height = size = canvas.frame_size
         frames = [align.to_scene(f, align.rescaled(pose, canvas.size, size)) for f, pose, _ in keys]
-        weights = [cv2.resize(weight, size, interpolation=cv2.INTER_NEAREST) for *_, weight in keys]
+        down, across = (
+            ((np.arange(full) + 0.5) * small / full).astype(int)
+            for full, small in zip(size[::-1], canvas.size[::-1], strict=True)
+        )
         shape = (self._course.shape[1], height, width, frames[0].size // (height * width))
         basis, step = np.empty(shape, np.float32), max(1, _PIXELS_AT_ONCE // width)
 
         def fit_strip(rows: slice) -> np.ndarray:
             strip = canvas.in_steps(np.stack([np.atleast_3d(frame[rows]) for frame in frames]))
-            return fit_basis(strip, np.stack([weight[rows] for weight in weights]), self._course)
+            weights = np.stack([weight[down[rows]] for *_, weight in keys]).take(across, axis=2)
+            return fit_basis(strip, weights, self._course)
 
         strips = [slice(top, top + step) for top in range(0, height, step)]
         for rows, part in zip(strips, in_parallel(fit_strip, zip(strips)), strict=True):

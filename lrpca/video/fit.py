@@ -4,8 +4,9 @@ The turns are taken on small copies of the frames. They settle how the backgroun
 time, and which pixels to trust; the pictures at the working and the full size follow from those.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import cv2
@@ -39,7 +40,7 @@ def fit_scene(
     frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine, sensitivity: float
 ) -> Scene:
     frames = _without_blanks(frames)
-    images = np.stack([canvas.working(frame) for frame in frames])
+    images = _stacked(map(canvas.working, frames), len(frames))
     poses = align.find_poses(images)
     unseen = np.zeros(images.shape[:3], bool)
     for index, pose in enumerate(poses):
@@ -132,7 +133,8 @@ def _take_turns(
         tolerance = _OUTLIER_SIGMAS**2 * (noise[0] + noise[1]) + _OUTLIER_STEPS**2
         basis = fit_basis(images, weights, course, tolerance)
         mixer = Mixer(basis, course, noise)
-        backgrounds = [render(basis, mixer.mix(image)[0], canvas.ceiling) for image in images]
+        for index, image in enumerate(images):
+            backgrounds[index] = render(basis, mixer.mix(image)[0], canvas.ceiling)
         # Outliers too small or faint to count as objects stay as the fit has discounted them.
         discounts = np.where(clear, weights, np.uint8(_FULL_WEIGHT))
         weights, noise = _trust(keys, backgrounds, noise)
@@ -183,4 +185,10 @@ def _without_blanks(frames: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
 
 
 def _resized(stack: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    return np.stack([cv2.resize(image, size) for image in stack])
+    return _stacked((cv2.resize(image, size) for image in stack), len(stack))
+
+
+def _stacked(images: Iterator[np.ndarray], count: int) -> np.ndarray:
+    """`np.stack`, without holding every image twice."""
+    first = next(images)
+    return np.fromiter(chain([first], images), (first.dtype, first.shape), count)

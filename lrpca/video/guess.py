@@ -27,7 +27,7 @@ def guess_backgrounds(images: np.ndarray, canvas: Canvas) -> list[np.ndarray]:
         backgrounds.update(
             zip(group.tolist(), _guess(images[group], logs[group], dark), strict=True)
         )
-    return [backgrounds[index].clip(0, canvas.ceiling) for index in range(len(images))]
+    return [backgrounds.pop(index).clip(0, canvas.ceiling) for index in range(len(images))]
 
 
 def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> list[np.ndarray]:
@@ -47,6 +47,7 @@ def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> list[np.nd
     for image, weight in zip(unlit[witnesses], _commonest(steady[witnesses], _ALIKE), strict=True):
         picture += image * cv2.resize(cv2.merge([weight] * 3), size)
     remove_ghosts(picture, unlit)
+    del unlit
 
     reference = _log_thumbnail(picture, dark)
     gains = (np.exp(local_light(log - reference)) for log in logs)

@@ -86,29 +86,19 @@ class _Preview:
 
     def __init__(self, numbers: range, shown: Callable[[np.ndarray], np.ndarray]) -> None:
         self._numbers, self._shown = numbers, shown
-        self._rows: dict[int, np.ndarray] = {}
-        self._part, self._area = 0, -1
-        self._busiest: SeparatedFrame | None = None
+        self._busiest: dict[int, tuple[int, list[np.ndarray]]] = {}
 
     def consider(self, frame: SeparatedFrame, area: int) -> None:
         part = _PREVIEW_ROWS * (frame.number - self._numbers.start) // len(self._numbers)
-        if part != self._part:
-            self._draw()
-            self._part, self._area = part, -1
-        if area > self._area:
-            self._busiest, self._area = frame, area
+        if part not in self._busiest or area > self._busiest[part][0]:
+            self._busiest[part] = area, [frame.image, frame.background, frame.mask * np.uint8(255)]
 
     def picture(self) -> np.ndarray:
-        self._draw()
-        return np.vstack(list(self._rows.values()))
-
-    def _draw(self) -> None:
-        if (frame := self._busiest) is not None:
-            images = (frame.image, frame.background, frame.mask * np.uint8(255))
-            row = np.hstack([self._shown(image) for image in images])
-            width = min(row.shape[1], 3 * _PREVIEW_WIDTH)
-            size = (width, max(1, row.shape[0] * width // row.shape[1]))
-            self._rows[self._part] = cv2.resize(row, size, interpolation=cv2.INTER_AREA)
+        rows = [np.hstack(list(map(self._shown, images))) for _, images in self._busiest.values()]
+        picture = np.vstack(rows)
+        width = min(picture.shape[1], 3 * _PREVIEW_WIDTH)
+        size = (width, max(1, picture.shape[0] * width // picture.shape[1]))
+        return cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
 
 
 def _display(example: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

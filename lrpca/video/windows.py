@@ -5,7 +5,9 @@ whose centre is nearest, and midway between two centres the scenes cross-fade. O
 two scenes are held at a time.
 """
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -42,16 +44,22 @@ class Windows:
     def scenes(self) -> Iterator[Scene]:
         """One for each window, in order."""
         canvas, scene = None, None
-        for earlier, later in pairwise(self._key_frames()):
-            frames = earlier + later
+        blocks = self._key_frames()
+        frames = next(blocks)
+        for _ in self._bounds[2:]:
+            earlier = len(frames)
+            frames += next(blocks)
             if len(frames) >= 2:
                 canvas = canvas or Canvas.of(frames)
-                scene = fit_scene(frames, canvas, self._engine, self._sensitivity)
+                _return_freed_memory()
+                scene = fit_scene(frames.copy(), canvas, self._engine, self._sensitivity)
+                _return_freed_memory()
             elif scene is None:
                 raise ValueError(
                     f"{self._clip.source.label} gives {'one' if frames else 'no'} readable frame, "
                     "and a background needs at least two; give a longer clip"
                 )
+            del frames[:earlier]
             yield scene
 
     def _key_frames(self) -> Iterator[list[np.ndarray]]:
@@ -76,3 +84,9 @@ class Windows:
             # Uneven steps, or a flickering light could be caught in the same phase every time.
             offsets = np.diff(edges) * (np.arange(len(edges) - 1) * _GOLDEN % 1)
             yield from (edges[:-1] + offsets).astype(int).tolist()
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps the gaps that each window leaves in its heap, and they would add up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
