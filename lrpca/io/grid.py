@@ -66,8 +66,14 @@ class Grid:
         for j, name in enumerate(self._names):
             if j not in self._data and any(map(_has_substance, column := self._column(j))):
                 labels[f"{name} ({j})" if name in labels else name] = column
-        # An empty line is no row, but a row of empty cells is.
-        place = np.cumsum([len(row) > 1 for row in self.cells[self._start :]]) - 1
+        # An empty line or a row of units is not counted, but a row of empty cells is.
+        body = set(self._body)
+        counted = [
+            i in body
+            or (len(row) > 1 and all(self._is_blank(self._cell(i, j)) for j in self._data))
+            for i, row in enumerate(self.cells[self._start :], self._start)
+        ]
+        place = np.cumsum(counted) - 1
         rows = place[np.array(self._body) - self._start].tolist()
         return Document(
             np.column_stack(list(self._data.values())),

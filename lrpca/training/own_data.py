@@ -4,16 +4,18 @@ Outliers are planted and entries are hidden. The values that stood there are the
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca.core.observations import product_at
-from lrpca.io.arrays import FORMATS
+from lrpca.io.document import Selection
+from lrpca.io.formats import FORMATS, read_document
 from lrpca.kernels import Pair
 from lrpca.training.problem import Problem, ProblemSource
 
@@ -47,6 +49,7 @@ class OwnMatrices(ProblemSource):
         hidden: float,
         entries: int,
         hold_out: float,
+        read: Mapping[str, Any] | None = None,
     ) -> None:
         for name, share in (("planted", planted), ("hidden", hidden), ("hold_out", hold_out)):
             if not 0 <= share <= 0.5:
@@ -55,7 +58,8 @@ class OwnMatrices(ProblemSource):
             raise ValueError("there is nothing to learn from; raise data.planted or data.hidden")
         self.rank, self.planted, self.sizes = rank, planted, sizes
         self.hidden, self.entries = hidden, entries
-        parts = [_split(matrix, hold_out) for matrix in _read_all(Path(str(path)))]
+        matrices = _read_all(Path(str(path)), _selection(read or {}))
+        parts = [_split(matrix, hold_out) for matrix in matrices]
         self.training = [first for first, _ in parts]
         self.testing = [last for _, last in parts if last.size]
 
@@ -89,12 +93,27 @@ class OwnMatrices(ProblemSource):
         )
 
 
-def _read_all(path: Path) -> list[np.ndarray]:
+def _selection(options: Mapping[str, Any]) -> Selection:
+    """Hydra reads -200 as a number and [a,b] as a list, where the command line has text."""
+
+    def words(name: str) -> list[str]:
+        value = options.get(name)
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        return [] if value is None else [str(item) for item in (value if several else [value])]
+
+    names = ("variable", "sheet", "columns", "decimal", "encoding")
+    texts: dict[str, Any] = {name: ",".join(words(name)) or None for name in names}
+    header = options.get("header")
+    header = None if header is None else header in (True, "yes")
+    return Selection(missing=words("missing"), header=header, **texts)
+
+
+def _read_all(path: Path, selection: Selection) -> list[np.ndarray]:
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     files = [file for file in files if file.suffix.lower() in FORMATS]
     if not path.exists() or not files:
         raise ValueError(f"data.path={path} must be, or hold, a file of type {', '.join(FORMATS)}")
-    matrices = [np.asarray(FORMATS[file.suffix.lower()].read(file)) for file in files]
+    matrices = [np.asarray(read_document(file, selection).values) for file in files]
     for file, matrix in zip(files, matrices, strict=True):
         if matrix.ndim != 2 or matrix.dtype.kind not in "biuf" or min(matrix.shape) < 3:
             raise ValueError(f"{file} must hold a matrix of real numbers, at least 3 × 3")

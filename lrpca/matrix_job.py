@@ -1,0 +1,63 @@
+"""From a matrix or table that was read from a file to its folder of results."""
+
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from lrpca.api import decompose
+from lrpca.io.document import Document
+from lrpca.io.outliers import write_outliers
+from lrpca.io.picture import write_picture
+from lrpca.io.results import result_folder
+
+_OUTLIERS, _PICTURE = "outliers.csv", "preview.png"
+
+
+def split_document(
+    document: Document, source: Path, out: Path, overwrite: bool, **options: Any
+) -> dict[str, Any]:
+    """Decompose with `options`, write every output, and return the summary."""
+    started = perf_counter()
+    names = [part + source.suffix.lower() for part in ("low_rank", "sparse")]
+    with result_folder(out, [*names, _OUTLIERS, _PICTURE], overwrite, source) as (stage, summary):
+        values, units = document.values, None
+        if document.columns is not None:
+            units = _column_units(values)
+            values = values / units
+        result = decompose(values, **options)
+        fitted = perf_counter()
+
+        low_rank, sparse = (
+            part if units is None else part * units for part in (result.low_rank, result.sparse)
+        )
+        for name, part in zip(names, (low_rank, sparse), strict=True):
+            document.write(stage / name, part)
+        write_outliers(stage / _OUTLIERS, document, low_rank, result.scores, result.outliers)
+        write_picture(stage / _PICTURE, values, result, document.columns)
+
+        for fact in ("status", "rank", "n_iter", "backend", "noise"):
+            summary[fact] = getattr(result, fact)
+        summary["shape"] = list(values.shape)
+        summary["outliers"] = int(np.count_nonzero(result.outliers))
+        if document.columns is not None:
+            summary["columns"], summary["labels"] = list(document.columns), list(document.labels)
+        summary["timings"] = {"fit": fitted - started, "total": perf_counter() - started}
+    return summary
+
+
+def _column_units(table: np.ndarray) -> np.ndarray:
+    """The spread of each column over that of the median one, so that units decide nothing."""
+    spreads = np.array([_spread(column[~np.isnan(column)]) for column in table.T])
+    if not spreads.any():
+        return np.ones_like(spreads)
+    return np.where(spreads > 0, spreads / np.median(spreads[spreads > 0]), 1.0)
+
+
+def _spread(column: np.ndarray) -> float:
+    if not column.any():
+        return 0.0
+    spread = np.quantile(np.abs(column - np.median(column)), 0.6, method="lower")
+    # A column that is mostly one value has no spread to go by, only a size.
+    return float(spread or np.median(np.abs(column[column != 0])))

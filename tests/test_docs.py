@@ -1,0 +1,54 @@
+"""The Python examples of each page run, in order, in one namespace."""
+
+import re
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import lrpca
+from lrpca.io.writers import MovieWriter
+
+ROOT = Path(__file__).resolve().parent.parent
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if EXAMPLE.search(page.read_text("utf-8"))
+]
+
+
+@pytest.fixture
+def readers_own(tmp_path, monkeypatch):
+    """What the examples take the reader to have: data, and the obvious imports."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 5)) @ rng.standard_normal((5, 100))
+    Y = X + 10 * (rng.random(X.shape) < 0.05)
+    np.save("Y.npy", Y)
+    rows, cols = np.nonzero(rng.random(Y.shape) < 0.8)
+    A, B = (rng.standard_normal((700, size)) / np.sqrt(700) for size in (40 * 30, 50))
+    b = A @ np.outer(X[:40, 0], X[0, :30]).ravel() + 5 * B[:, 0]
+
+    frames = np.full((8, 40, 96, 3), 90, np.uint8)
+    with MovieWriter(Path("clip.mp4"), (96, 40), 10.0, Fraction(1)) as movie:
+        for number, frame in enumerate(frames):
+            frame[10:26, 11 * number : 11 * number + 12] = 240
+            movie.write(frame, number / 10)
+    return {
+        **{"lrpca": lrpca, "np": np, "scipy": scipy, "Y": Y, "A": A, "B": B, "b": b},
+        **{"rows": rows, "cols": cols, "values": Y[rows, cols]},
+        **{"first_frames": frames, "camera": frames[:2]},
+    }
+
+
+@pytest.mark.filterwarnings("error::lrpca.ConvergenceWarning", "ignore:.*no observed entry")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, readers_own):
+    text = page.read_text("utf-8")
+    for example in EXAMPLE.finditer(text):
+        # Padded, so that a traceback gives the line of the page.
+        code = "\n" * text.count("\n", 0, example.start(1)) + example[1]
+        exec(compile(code, str(page), "exec"), readers_own)
