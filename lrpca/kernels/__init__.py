@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import autograd, reference
+from lrpca.kernels import autograd, reference, trial
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 
 __all__ = ["Influence", "Matrix", "Pair", "Sums", "backend_for", "sort_rows", "sweep"]
@@ -14,14 +14,19 @@ _FUSED_DTYPES = {
     (torch.float32, torch.float32),
     (torch.float64, torch.float64),
 }
+# The Triton kernel counts lines in 32 bits.
+_MOST_TRITON_LINES = 1 << 30
 
 
 def backend_for(matrix: Matrix) -> str:
-    """The backend that sweeps `matrix`: "numba" or "torch"."""
-    if matrix.values.device.type != "cpu":
+    """The backend that sweeps `matrix`: "numba", "triton" or "torch"."""
+    values = matrix.values
+    fused = (values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
+    if not (fused and (_row_major(matrix) or _row_major(matrix.transpose()))):
         return "torch"
-    fused = (matrix.values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
-    return "numba" if fused and (_row_major(matrix) or _row_major(matrix.transpose())) else "torch"
+    if values.device.type == "cuda" and max(values.shape) <= _MOST_TRITON_LINES:
+        return "triton" if trial.triton_works(values.device, values.dtype) else "torch"
+    return "numba" if values.device.type == "cpu" else "torch"
 
 
 def sweep(
@@ -38,12 +43,17 @@ def sweep(
         return Sums(sums.pull.swap(), sums.weight.swap())
     pairs = (matrix.gain, factors, influence.threshold, probes, features)
     inputs = (matrix.values, influence.softness, *(side for pair in pairs for side in pair))
+    backend = backend_for(matrix)
     if any(_needs_grad(x) for x in inputs):
         # Its forward pass comes back here with gradients off.
-        fused = backend_for(matrix) == "numba"
+        fused = backend == "numba"
         return autograd.sweep(sweep, fused, matrix, factors, influence, probes, features)
-    if backend_for(matrix) == "torch":
+    if backend == "torch":
         return reference.sweep(matrix, factors, influence, probes, features)
+    if backend == "triton":
+        from lrpca.kernels import triton_gpu  # Triton is optional.
+
+        return triton_gpu.sweep(matrix, factors, influence, probes, features)
     from lrpca.kernels import numba_cpu  # Other devices need not wait for Numba to load.
 
     return numba_cpu.sweep(matrix, factors, influence, probes, features)

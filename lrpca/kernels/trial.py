@@ -1,0 +1,73 @@
+"""The Triton kernel is used on a device only after it has matched the reference there."""
+
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from lrpca.kernels import reference
+from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
+
+# Two programs each way, the first of several tiles, with ragged edges and a second chunk of rank.
+_SHAPE, _RANK, _WIDTHS = (101, 99), 17, (2, 1, 1, 1)
+
+
+@cache
+def triton_works(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether to use Triton for values of `dtype`. Warns once if it is installed but fails."""
+    if find_spec("triton") is None:
+        return False
+    try:
+        _compare(device, dtype)
+    except Exception as error:  # The compiler, the driver and the launcher each raise their own.
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+        warnings.warn(
+            f"the Triton kernel failed its check on {device} for {dtype} ({cause}); "
+            "using plain torch, which is slower",
+            UserWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def _compare(device: torch.device, dtype: torch.dtype) -> None:
+    from lrpca.kernels import triton_gpu
+
+    for smooth in (False, True):
+        found = triton_gpu.sweep(*_problem(device, dtype, smooth))
+        # On the CPU, where no setting of the caller's can lower the precision of a product.
+        expected = reference.sweep(*_problem(torch.device("cpu"), dtype, smooth))
+        for ours, theirs in zip(_flat(found), _flat(expected), strict=True):
+            slack = 200 * torch.finfo(theirs.dtype).eps * theirs.abs().max().item()
+            torch.testing.assert_close(ours.cpu(), theirs, rtol=0, atol=slack)
+
+
+def _flat(sums: Sums) -> tuple[Tensor, ...]:
+    return *sums.pull, *sums.weight
+
+
+def _problem(
+    device: torch.device, dtype: torch.dtype, smooth: bool
+) -> tuple[Matrix, Pair, Influence, Pair, Pair]:
+    generator = torch.Generator().manual_seed(0)
+    real = torch.float64 if dtype == torch.float64 else torch.float32
+    m, n = _SHAPE
+
+    def whole(low: int, high: int, *size: int) -> Tensor:
+        drawn = torch.randint(low, high, size, generator=generator, device="cpu")
+        return drawn.to(device, real)
+
+    # Residuals are exact in binary, so rounding cannot carry one across its threshold.
+    values = whole(0, 256, m, n).to(dtype)
+    if values.is_floating_point():
+        values = values.where(whole(0, 9, m, n) > 0, torch.nan)
+    mask = whole(0, 5, m, n) > 0 if smooth else None
+    gain = Pair(whole(1, 4, m) / 8, whole(1, 4, n) / 8)
+    factors = Pair(whole(-3, 4, m, _RANK) / 2, whole(-3, 4, n, _RANK) / 2)
+    threshold = Pair(whole(1, 9, m), whole(1, 9, n))
+    sides = [whole(-99, 99, *size) / 7 for size in zip(_SHAPE * 2, _WIDTHS, strict=True)]
+    influence = Influence(threshold, 0.25, "smooth" if smooth else "clamp")
+    return Matrix(values, mask, gain), factors, influence, Pair(*sides[:2]), Pair(*sides[2:])

@@ -1,0 +1,93 @@
+"""What can be shown of the Triton kernel with no device."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from lrpca.kernels import Pair, reference, trial
+
+triton = pytest.importorskip("triton")
+triton_gpu = pytest.importorskip("lrpca.kernels.triton_gpu")
+CPU = torch.device("cpu")
+TYPES = {torch.uint8: "*u8", torch.float32: "*fp32", torch.float64: "*fp64"}
+
+
+def test_values_in_the_interpreter():
+    # Triton reads the setting when it is first imported, so this takes a process of its own.
+    cases = Path(__file__).with_name("test_triton_values.py")
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(cases)],
+        env=os.environ | {"TRITON_INTERPRET": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+@pytest.mark.skipif(os.environ.get("TRITON_INTERPRET") == "1", reason="nothing is compiled")
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("dtype", TYPES)
+def test_compiles_without_spills(capability, dtype, tmp_path):
+    kernel = triton_gpu.kernel
+    assert all(p.do_not_specialize for p in kernel.params), "a launch would compile other code"
+    arguments = triton_gpu.prepare(*trial._problem(CPU, dtype, True))[1]
+    types = [TYPES[x.dtype] if isinstance(x, torch.Tensor) else "i32" for x in arguments]
+    source = triton.compiler.ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
+    target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
+    compiled = triton.compile(source, target, triton_gpu.OPTIONS)
+
+    binary = tmp_path / "kernel.cubin"
+    binary.write_bytes(compiled.asm["cubin"])
+    tool = triton.knobs.nvidia.cuobjdump.path
+    report = subprocess.check_output([tool, "--dump-resource-usage", binary], text=True)
+    usage = {name: int(size) for name, size in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
+    print(usage, "shared:", compiled.metadata.shared)
+    assert usage["STACK"] == usage["LOCAL"] == 0
+    assert compiled.metadata.shared <= 48 * 1024
+    assert not re.search(r"tf32|\batom\.|\bred\.", compiled.asm["ptx"])
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (10**4, 10**4), (10**7, 60), (60, 10**7), (10**6, 10**5)]
+)
+@pytest.mark.parametrize("width", [1, 6, 101])
+def test_partial_sums_are_small_beside_the_matrix(shape, width):
+    (m, n), (rows, cols) = shape, triton_gpu._rectangle(*shape, 2 * width)
+    slabs, panels = -(-m // rows), -(-n // cols)
+    assert ((slabs - 1) * n + (panels - 1) * m) * width <= m * n / 16
+    assert panels < 2**16
+
+
+def slightly_off(*args):
+    sums = reference.sweep(*args)
+    return sums._replace(weight=Pair(sums.weight.rows, sums.weight.cols * (1 + 2**-11)))
+
+
+def failing(*args):
+    raise RuntimeError("no kernel image")
+
+
+@pytest.fixture
+def fresh_trial():
+    trial.triton_works.cache_clear()
+    yield
+    trial.triton_works.cache_clear()
+
+
+@pytest.mark.parametrize(("sweep", "cause"), [(slightly_off, "not close"), (failing, "no kernel")])
+def test_a_bad_kernel_is_refused_with_one_warning(sweep, cause, fresh_trial, monkeypatch):
+    monkeypatch.setattr(triton_gpu, "sweep", sweep)
+    with pytest.warns(UserWarning, match=cause) as caught:
+        assert not any(trial.triton_works(CPU, torch.float32) for _ in range(2))
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_missing_triton_is_no_cause_for_a_warning(fresh_trial, monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    assert not trial.triton_works(CPU, torch.float32)

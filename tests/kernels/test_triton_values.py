@@ -1,0 +1,154 @@
+"""These run on a CUDA device, or in Triton's interpreter, which test_triton_offline.py starts."""
+
+import os
+
+import pytest
+import torch
+
+import lrpca
+from lrpca import kernels
+from lrpca.api import METHODS
+from lrpca.kernels import Influence, Matrix, Pair, reference, trial
+
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+if not (INTERPRETED or torch.cuda.is_available()):
+    pytest.skip("needs a CUDA device, or TRITON_INTERPRET=1", allow_module_level=True)
+triton_gpu = pytest.importorskip("lrpca.kernels.triton_gpu")
+DEVICE = torch.device("cpu" if INTERPRETED else "cuda:0")
+on_a_device = pytest.mark.skipif(INTERPRETED, reason="needs a CUDA device")
+# The interpreter computes both arms of a `where`, in NumPy.
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def triton_in_the_interpreter(monkeypatch):
+    if INTERPRETED:
+        monkeypatch.setattr(kernels, "backend_for", lambda matrix: "triton")
+
+
+def arguments(m, n, dtype=torch.float32, shape="clamp", gaps=None, rank=3, widths=(4, 2, 1, 6)):
+    generator = torch.Generator().manual_seed(m + n)
+    real = torch.float64 if dtype == torch.float64 else torch.float32
+
+    def eighths(*size):  # Residuals are then exact, and some lie right on their thresholds.
+        return torch.randint(1, 9, size, generator=generator).to(DEVICE, real) / 8
+
+    values = torch.randint(256, (m, n), generator=generator).to(DEVICE, dtype)
+    if gaps in ("nan", "both"):
+        values[eighths(m, n) < 0.3] = torch.nan
+    mask = eighths(m, n) > 0.3 if gaps in ("mask", "both") else None
+    matrix = Matrix(values, mask, Pair(eighths(m) / 8, eighths(n) / 8))
+    factors = Pair(eighths(m, rank) - 0.5, eighths(rank, n).T - 0.5)
+    sides = [eighths(*size) - 0.3 for size in zip((m, n, m, n), widths, strict=True)]
+    influence = Influence(Pair(eighths(m), eighths(n)), 0.4, shape)
+    return matrix, factors, influence, Pair(*sides[:2]), Pair(*sides[2:])
+
+
+def assert_matches_the_reference(matrix, *rest):
+    assert kernels.backend_for(matrix) == "triton"
+    close = 1e-11 if matrix.values.dtype == torch.float64 else 1e-4
+    found, expected = kernels.sweep(matrix, *rest), reference.sweep(matrix, *rest)
+    torch.testing.assert_close(found, expected, rtol=close, atol=close)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (7, 63), (65, 17)])
+@pytest.mark.parametrize("shape", ["clamp", "smooth"])
+@pytest.mark.parametrize(
+    ("dtype", "gaps"),
+    [(torch.uint8, "mask"), (torch.float32, None), (torch.float32, "nan"), (torch.float64, "both")],
+)
+def test_values_at_awkward_sizes(size, shape, dtype, gaps):
+    assert_matches_the_reference(*arguments(*size, dtype, shape, gaps))
+
+
+@pytest.mark.parametrize(
+    ("rank", "widths"),
+    [(0, (2, 0, 0, 0)), (0, (0, 0, 0, 1)), (1, (0, 0, 0, 0)), (33, (16, 17, 35, 1))],
+)
+def test_any_rank_and_widths(rank, widths):
+    assert_matches_the_reference(*arguments(33, 31, torch.uint8, rank=rank, widths=widths))
+
+
+def test_several_programs_each_way(monkeypatch):
+    monkeypatch.setattr(triton_gpu, "_rectangle", lambda *_: (64, 32))
+    assert_matches_the_reference(*arguments(97, 65, gaps="both"))
+
+
+def test_fortran_order():
+    (values, mask, gain), *rest = arguments(40, 23, gaps="mask")
+    by_columns = Matrix(values.T.contiguous().T, mask.T.contiguous().T, gain)
+    assert_matches_the_reference(by_columns, *rest)
+
+
+@pytest.mark.parametrize("limit", [0.0, torch.finfo(torch.float32).max, torch.inf])
+def test_counting_with_extreme_thresholds(limit):
+    matrix, factors, influence, *rest = arguments(9, 20, gaps="nan", rank=0, widths=(0, 0, 1, 1))
+    matrix.values[0, :2] = torch.tensor([torch.inf, 0.0])
+    threshold = Pair(*(torch.full_like(side, limit) for side in influence.threshold))
+    assert_matches_the_reference(matrix, factors, Influence(threshold, 0.0), *rest)
+
+
+def test_gradients_flow_through_the_kernel():
+    matrix, factors, influence, *rest = arguments(20, 9, torch.float64, "smooth", "mask")
+    softness = factors.rows.new_tensor(0.4).requires_grad_()
+    inputs = (factors.rows.requires_grad_(), softness)
+    gradients = []
+    for sweep in (kernels.sweep, reference.sweep):
+        sums = sweep(matrix, factors, influence._replace(softness=softness), *rest)
+        gradients.append(torch.autograd.grad(sums.pull.cols.square().sum(), inputs))
+    torch.testing.assert_close(*gradients)
+
+
+def test_the_check_on_first_use_passes():
+    for dtype in [torch.float32] if INTERPRETED else [torch.uint8, torch.float32, torch.float64]:
+        assert trial.triton_works(DEVICE, dtype)
+
+
+def problem(m, n, rank):
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(length, rank, generator=generator) for length in (m, n))
+    spikes = torch.rand(m, n, generator=generator) < 0.05
+    truth = left @ right.T
+    return truth.to(DEVICE), (truth + 5 * spikes * torch.randn(m, n, generator=generator)).to(
+        DEVICE
+    )
+
+
+def test_a_whole_solve():
+    truth, Y = problem(*((64, 32, 1) if INTERPRETED else (1501, 999, 5)))
+    result = lrpca.decompose(Y, rank=1 if INTERPRETED else 5)
+    assert (result.status, result.backend) == ("exact", "triton")
+    assert (result.low_rank - truth).norm() < 1e-4 * truth.norm()
+
+
+@on_a_device
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_recovers_on_the_device(method):
+    truth, Y = problem(400, 300, 3)
+    low_rank = lrpca.decompose(Y, rank=3, method=method).low_rank
+    assert (low_rank - truth).norm() < 1e-3 * truth.norm()
+
+
+@on_a_device
+def test_a_pass_repeats_exactly_and_never_waits():
+    args = arguments(3001, 2050, gaps="both", shape="smooth")
+    first = kernels.sweep(*args)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        again = kernels.sweep(*args)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    torch.testing.assert_close(first, again, rtol=0, atol=0)
+
+
+@on_a_device
+def test_offsets_past_32_bits():
+    m, n = 70_000, 1 << 16
+    if torch.cuda.mem_get_info()[0] < 1.2 * m * n:
+        pytest.skip("needs 6 GB of device memory")
+    values = torch.zeros(m, n, dtype=torch.uint8, device=DEVICE)
+    values[-1] = 1
+    ones = Pair(*(torch.ones(length, 1, device=DEVICE) for length in (m, n)))
+    unit, nothing = Pair(*(side[:, 0] for side in ones)), Pair(*(side[:, :0] for side in ones))
+    pull = kernels.sweep(Matrix(values, None, unit), nothing, Influence(unit), ones, nothing).pull
+    assert pull.rows[-1] == pull.rows.sum() == n
