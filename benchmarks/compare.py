@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks import rivals
 from benchmarks.problems import Case, uniform_outliers
@@ -36,6 +37,9 @@ def error_by_time(setup: Setup) -> str:
         rows.append([f"`{name}`", *((there.seconds, there.iteration) if there else (None, None))])
     axes.axhline(RECOVERED, color="grey", linewidth=0.6)
     axes.set(xlabel="seconds", ylabel="error of the low-rank part", ylim=(1e-6, 2))
+    axes.xaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=""
+    )
     axes.set_title(f"{size} × {size}, rank 5, 10% outliers")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     written = setup.save(figure, "error-by-time.png")
