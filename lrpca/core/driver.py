@@ -5,6 +5,7 @@ import numbers
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,11 @@ from torch import Tensor
 
 from lrpca.core import audit
 from lrpca.core import factors as algebra
+from lrpca.core.complex_fit import fit_complex
+from lrpca.core.constant_lines import trusting_constant_lines
+from lrpca.core.embedding import Embedding
 from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.evident import is_scattered, without_odd_entries
 from lrpca.core.inputs import read_input
 from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
@@ -52,7 +57,13 @@ def solve(
     steps = steps if solver.depth is None else min(steps, solver.depth)
     tol = DEFAULT_TOL if tol is None else tol
     with torch.set_grad_enabled(torch.is_grad_enabled() and source.kind.device is not None):
-        fits = [_fit(solver, matrix, rank, tol, steps, progress) for matrix in source.matrices]
+        fit = partial(_fit, solver, tol=tol, steps=steps)
+        fits = [
+            fit_complex(fit, matrix, rank, progress)
+            if isinstance(matrix, Embedding)
+            else fit(matrix, rank, progress=progress)
+            for matrix in source.matrices
+        ]
     return Result(fits, source.kind, source.batched)
 
 
@@ -68,7 +79,8 @@ def _fit(
     inner = data
     if not data.complete and not (present.rows.all() and present.cols.all()):
         inner = data.restricted(present)
-        rows, cols = (whole - kept for whole, kept in zip(data.shape, inner.shape, strict=True))
+        copies = 2 if isinstance(data, Embedding) else 1
+        rows, cols = (int((~keep).sum()) // copies for keep in present)
         message = f"{rows} rows and {cols} columns have no observed entry, and come back as NaN"
         warnings.warn(message, UserWarning, stacklevel=5)
     rank = None if rank is None else min(int(rank), *inner.shape)
@@ -118,8 +130,9 @@ class _Run:
 
     def iterate(self, rank: int | None, steps: int) -> tuple[Status, str | None]:
         """The status, and what to warn of."""
-        solver, data = self.solver, self.data
-        if not data.sample.values.any() and self._is_all_zero():
+        # The solver gets some help with evident cases; it is judged on the data as it came.
+        solver, data = self.solver, trusting_constant_lines(without_odd_entries(self.data), rank)
+        if (not data.sample.values.any() and self._is_all_zero()) or is_scattered(data):
             self._accept(data.nothing)
             return "exact", None
         state, calm = None, 0
@@ -175,10 +188,14 @@ class _Run:
 
     @torch.no_grad()
     def _is_exact(self) -> bool:
+        return audit.is_exact(*self._in_one_unit())
+
+    def _in_one_unit(self) -> tuple[Observations, Pair, float]:
+        """The data, the factors and the tolerance under the solver's gains."""
         data, factors, gain = self.data, self.factors, self._units()
         if gain is not None:
             data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
-        return audit.is_exact(data, factors, self._tolerance_for(algebra.rms(factors)))
+        return data, factors, self._tolerance_for(algebra.rms(factors))
 
     def _units(self) -> Pair | None:
         return None if self.state is None else self.solver.units(self.state)
@@ -199,7 +216,10 @@ class _Run:
         free = self.data.free_share(algebra.rank_of(self.factors))
         if not (trusted or at_precision or audit.is_stationary(self.data, self.factors)):
             return "max_iter", "stopped moving before it had fitted the data; try method='lrpca'"
-        if self.noise <= self.tolerance or (free >= 1 and not self.solver.shrinks):
+        data, factors, tolerance = self._in_one_unit()
+        if find_peak(data.sample.residual(factors), free).noise <= tolerance or (
+            free >= 1 and not self.solver.shrinks
+        ):
             return "converged", (
                 "fitted some entries, but too few to determine every row and column; "
                 "the rank may be too high, or some lines mostly missing or corrupt"

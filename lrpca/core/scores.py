@@ -30,7 +30,7 @@ def score_entries(data: Observations, factors: Pair, resolution: Pair, exact: bo
 
 
 def _local_noise(data: Observations, factors: Pair) -> Pair:
-    """A figure for each row and for each column, whose product is the noise in the input's units."""
+    """A figure for each row and each column, whose product is the noise in the input's units."""
     factors = algebra.scaled(Pair(*(factor.nan_to_num() for factor in factors)), data.gain)
     ratios = line_ratios(data, factors, _LINE_SAMPLE, 0.9)
     gain = algebra.reciprocal(ratios)

@@ -34,6 +34,8 @@ class Solver(nn.Module, ABC, Generic[StateT]):
     """If False, `init` may get None for the rank."""
     takes_missing: ClassVar[bool] = False
     takes_entry_lists: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
+    """Whether it suits an `Embedding`, by thresholding the two parts of an entry together."""
     fused: ClassVar[bool] = False
     """Whether its passes are `Observations.sweep`, and so run on the kernel of that backend."""
     shrinks: ClassVar[bool] = False

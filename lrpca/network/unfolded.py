@@ -15,6 +15,7 @@ class UnfoldedNetwork(Solver[StateT]):
     """The name by which a checkpoint file asks for this class."""
     fused = True
     takes_missing = True
+    takes_complex = True
     takes_entry_lists = True
 
     initial: nn.Module

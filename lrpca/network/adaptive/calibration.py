@@ -18,6 +18,7 @@ from lrpca.kernels import Pair
 _LEVEL = 0.3
 _ORDER = 14
 _LEAST_CLEAN = 0.04
+_FIRST_DISCOUNT = 0.12
 
 
 class Calibration(NamedTuple):
@@ -53,7 +54,7 @@ def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
         skip = [(rank / count).clamp_max(0.5) for count in data.counts]
     floor = max(torch.finfo(data.dtype).eps / 4 * algebra.rms(factors), 1e-25)
     quantiles = line_quantiles(lines, _LEVEL * clean, skip)
-    if 0 < int(sample.values.count_nonzero()) < 0.9 * len(sample.values):
+    if 0 < int(sample.values.count_nonzero()) < (0.9 if rank else 1) * len(sample.values):
         # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
         values = data.line_residuals(data.nothing, sample_size(clean))
         lines = Pair(*(e.where(y != 0, torch.nan) for e, y in zip(lines, values, strict=True)))
@@ -66,7 +67,8 @@ def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
     with torch.no_grad():
         ratios = sample.residual(factors).abs_().clamp_min_(floor) / larger_at(quantiles, sample)
     ratios = ratios.cpu()
-    peak = find_peak(ratios, data.free_share(rank))
+    # Before there is a fit, a narrow peak is only the data's own small values.
+    peak = find_peak(ratios, data.free_share(rank) if rank else _FIRST_DISCOUNT)
     deviation = max(peak.deviation, 1.0)
     inside, near = (np.count_nonzero(ratios.numpy() <= reach * deviation) for reach in (3, 9))
     scales = Pair(quantiles.rows * deviation, quantiles.cols * deviation)

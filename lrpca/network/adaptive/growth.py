@@ -21,6 +21,7 @@ _CLEAR_GAP = 1.3
 _FIRST_WIDTH = 8
 _SPARE = 3
 _GUESSED = 16
+_ENERGY_SAMPLE = 256
 _MOST_ROUNDS = 6
 
 
@@ -39,7 +40,8 @@ def new_components(
     sample, threshold = data.sample, influence.threshold
     limits = larger_at(threshold, sample)
     pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
-    lengths = sum(math.sqrt(count.square().sum().item() / data.count) for count in data.counts)
+    sides = zip(data.counts, _unevenness(data, factors, influence), strict=True)
+    lengths = sum(math.sqrt(loud * n.square().sum().item() / data.count) for n, loud in sides)
     edge = pull.detach().square().mean().sqrt().item() * lengths * (1.02 if expected else 1.12)
 
     # What lies in the span of either factor is the layers' to mend.
@@ -83,6 +85,25 @@ def new_components(
 
 
 @torch.no_grad()
+def _unevenness(data: Observations, factors: Pair, influence: Influence) -> list[float]:
+    """The energy of the loudest row, and column, over the mean, beyond what chance would give.
+
+    Noise that is louder in some lines has larger singular values than even noise has.
+    """
+    if algebra.rank_of(factors) == 0:
+        return [1.0, 1.0]
+    found = []
+    for side, lines in enumerate(data.line_residuals(factors, _ENERGY_SAMPLE)):
+        own, other = influence.threshold[side], influence.threshold[1 - side]
+        pull, _ = pull_and_weight(lines, own.maximum(other.median())[:, None], influence)
+        counts = (lines == lines).sum(1).clamp_min(1)
+        energy = pull.double().square().sum(1) / counts
+        sure = (energy / (1 + 7 / counts.sqrt())).where(counts >= 100, 0.0)
+        found.append(max(1.0, (sure.max() / energy.mean()).item()))
+    return found
+
+
+@torch.no_grad()
 def _first_guess(data: Observations, factors: Pair, influence: Influence, width: int) -> Tensor:
     """Right singular vectors from the rows that calibration has sampled, which saves two passes."""
     if not data.complete or width > _GUESSED:
@@ -119,7 +140,7 @@ def noise_edge(data: Observations, noise: float) -> float:
 
 def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:
     """The first component, and those of the first `most` with a singular value over `least`."""
-    u, sigma, v = algebra.svd(Pair(*(factor.detach() for factor in factors)))
+    _, sigma, v = algebra.svd(Pair(*(factor.detach() for factor in factors)))
     keep = max(1, int((sigma[:most] > least).sum()))
     # A change of basis that autograd takes as fixed, since the product does not depend on it.
     right = v[:, :keep] * sigma[:keep].clamp_min(1e-30).sqrt()

@@ -24,8 +24,8 @@ def _log_multiplier(value: float) -> nn.Parameter:
 class _Thresholding(nn.Module):
     """A threshold, a softness and a step that suit the residual at hand.
 
-    Each is exp(θ · (1, dirty, crowding, scarcity, calm)). `dirty` is the share of entries that are not
-    clean, and `calm` goes from 0 to 1 as the fit stops moving and only noise is left.
+    Each is exp(θ · (1, dirty, crowding, scarcity, calm)), where `dirty` is the share of entries
+    that are not clean. `Calibration` and `AdaptiveState` define the others.
     """
 
     def __init__(self, threshold: float) -> None:

@@ -79,7 +79,8 @@ class AdaptiveState(State):
         measured = calibrate(self.view, factors, self.measured.clean)
         state = replace(self, measured=measured)
         if measured.clean > 0.9 * self.broad.clean:
-            state = replace(state, broad=measured._replace(clean=self.broad.clean))
+            most = max(measured.clean, self.broad.clean)
+            state = replace(state, broad=measured._replace(clean=most))
         typical, worst = self.best
         if measured.typical < 0.97 * typical or measured.worst < 0.97 * worst:
             best = (min(typical, measured.typical), min(worst, measured.worst))

@@ -68,7 +68,7 @@ class TableLayer(nn.Module):
         return observed / (1 + (surprise / (2 * self.log_threshold).exp()).clamp_max(1e6) ** 4)
 
     def _reweighted(self, weights: Tensor, posterior: _Posterior, observed: Tensor) -> Tensor:
-        # Half steps: a spike and the cells that it misleads would otherwise leave and return together.
+        # Half steps: else a spike and the cells that it misleads leave and return together.
         return (weights + self._weights(posterior.surprise, observed)) / 2
 
     def _fit(self, table: Tensor, observed: Tensor) -> _Model:
