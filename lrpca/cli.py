@@ -10,14 +10,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from operator import length_hint
 from pathlib import Path
-from time import perf_counter
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from lrpca import __version__
 from lrpca.video import OUTPUTS
 
+if TYPE_CHECKING:
+    from lrpca.io.document import Document
+
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _VIDEO_OPTIONS = ("sensitivity", "scale", "start", "end", "outputs")
+_TABLE_OPTIONS = ("missing", "columns", "sheet", "variable", "header", "decimal", "encoding")
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 Summary = dict[str, Any]
@@ -31,8 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             summary = _run(args)
     except KeyboardInterrupt:
         return _fail("interrupted; nothing was written", _INTERRUPTED)
-    except MemoryError:
-        return _fail("out of memory; for a video, try --scale 0.5", _FAILED)
+    except MemoryError as error:
+        remedy = "try --scale 0.5 for a video, or fewer --columns for a matrix"
+        return _fail(f"out of memory; {remedy}" + f" ({error})" * bool(error.args), _FAILED)
     except OSError as error:
         if error.errno in _NO_ROOM:
             return _fail(f"no space to write {args.out}; free some or use another disk", _FAILED)
@@ -66,7 +70,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         metavar="INPUT",
-        help="a video, a folder of frames, a TIFF stack, or a .npy matrix or stack of frames",
+        help="a video, a folder of frames, a TIFF stack, a table (.csv, .tsv, .txt, .xlsx, "
+        ".parquet), or a matrix or stack of frames (.npy, .npz, .mat)",
     )
     source.add_argument("--demo", action="store_true", help="use a generated street scene")
     add = parser.add_argument
@@ -81,6 +86,15 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--method", metavar="M", help="lrpca (default), lrpca-paper, altproj, ...")
     model.add_argument("--checkpoint", metavar="C", help="a trained network: a name or a file")
     fit.add_argument("--device", metavar="D", help="default: cuda if present, else cpu")
+
+    add = parser.add_argument_group("tables and arrays").add_argument
+    add("--missing", action="append", metavar="CODE", help="marks a gap, as in --missing=-200")
+    add("--columns", metavar="LIST", help="the data: names, numbers from 0, or ranges FIRST:LAST")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--variable", metavar="NAME", help="the array in a .npz or .mat file")
+    add("--header", choices=("yes", "no"), help="whether the first row of numbers is a header")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the code page of a text table, such as cp1251")
 
     add = parser.add_argument_group("video").add_argument
     add("--sensitivity", type=float, metavar="S", help="above 1 finds fainter objects (default 1)")
@@ -98,25 +112,32 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> Summary:
-    from lrpca.io.arrays import FORMATS
+    from lrpca.io.document import Selection
+    from lrpca.io.formats import holds_numbers, read_document
 
+    options = _given(args, _TABLE_OPTIONS)
+    if not args.demo and not args.input.exists():
+        raise FileNotFoundError(f"{args.input} does not exist; check the path")
+    if not args.demo and holds_numbers(args.input):
+        if "header" in options:
+            options["header"] = options["header"] == "yes"
+        document = read_document(args.input, Selection(**options))
+        if document.values.ndim > 2:
+            return _split_video(document.values, args)
+        return _split_matrix(document, args)
+    for name in options:
+        raise ValueError(f"--{name} is for tables and arrays, not for video; leave it out")
     if args.demo:
         from lrpca.video.demo import Street
 
         return _split_video(Street(), args)
-    if not args.input.exists():
-        raise FileNotFoundError(f"{args.input} does not exist; check the path")
-    suffix = args.input.suffix.lower()
-    if suffix not in FORMATS or args.input.is_dir():
-        return _split_video(args.input, args)
-    array = FORMATS[suffix].read(args.input)
-    return _split_video(array, args) if array.ndim > 2 else _split_matrix(array, suffix, args)
+    return _split_video(args.input, args)
 
 
 def _split_video(footage: Any, args: argparse.Namespace) -> Summary:
     from lrpca.video.separation import separate
 
-    options = _video_options(args)
+    options = _given(args, _VIDEO_OPTIONS)
     outputs = options.pop("outputs", None)
     separation = separate(footage, **_fit_options(args), **options)
     with _progress_bar(args, "frame", length_hint(separation)) as bar:
@@ -125,31 +146,18 @@ def _split_video(footage: Any, args: argparse.Namespace) -> Summary:
         )
 
 
-def _split_matrix(matrix: Any, suffix: str, args: argparse.Namespace) -> Summary:
-    from lrpca.api import decompose
-    from lrpca.io.arrays import FORMATS
-    from lrpca.io.results import result_folder
+def _split_matrix(document: "Document", args: argparse.Namespace) -> Summary:
+    from lrpca.matrix_job import split_document
 
-    for name in _video_options(args):
+    for name in _given(args, _VIDEO_OPTIONS):
         raise ValueError(f"--{name} is for video, and {args.input} is a matrix; leave it out")
-    options, started = _fit_options(args), perf_counter()
-    names = {part: part + suffix for part in ("low_rank", "sparse")}
-    folder = result_folder(args.out, list(names.values()), args.overwrite, args.input)
-    with folder as (stage, summary):
-        with _progress_bar(args, "layer", None) as bar:
-            result = decompose(matrix, **options, progress=lambda _: bar.update())
-        fitted = perf_counter()
-        for part, name in names.items():
-            FORMATS[suffix].write(stage / name, getattr(result, part))
-        for fact in ("status", "rank", "n_iter", "backend", "noise"):
-            summary[fact] = getattr(result, fact)
-        summary["shape"] = list(matrix.shape)
-        summary["timings"] = {"fit": fitted - started, "total": perf_counter() - started}
-    return summary
+    with _progress_bar(args, "layer", None) as bar:
+        options = _fit_options(args) | {"progress": lambda _: bar.update()}
+        return split_document(document, args.input, args.out, args.overwrite, **options)
 
 
-def _video_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _VIDEO_OPTIONS if (value := getattr(args, name)) is not None}
+def _given(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
 def _fit_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -14,7 +14,8 @@ import numpy as np
 from lrpca.io import numerals
 from lrpca.io.document import Document, Selection, is_numeric_label, pick_columns, without_codes
 
-_SAMPLE = 200
+_SAMPLE = 50
+_MOST_TITLE_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
 _CODE = re.compile(r"0\d+|\d{16,}")
 
@@ -60,6 +61,9 @@ class Grid:
                     del self._data[j]
         if not self._data:
             raise ValueError("every column looks like a label; name the data with --columns")
+        if header is None and selection.header is None and min(self._data) > 0 and not chosen:
+            message = f"row {self._body[0] + 1} was taken for data; if not, pass --header=yes"
+            warnings.warn(message, stacklevel=2)
 
     def document(self, write: Callable[[Path, np.ndarray], None]) -> Document:
         labels = {}
@@ -129,7 +133,7 @@ class Grid:
     def _find_header(self, filled: list[int], numeric: list[int]) -> tuple[int | None, int]:
         """The row of the column names, if any, and the first row that may hold data."""
         counts = {}
-        for i in filled[:_SAMPLE]:
+        for i in filled[:_MOST_TITLE_ROWS]:
             cells = [cell for j in numeric if not self._is_blank(cell := self._cell(i, j))]
             numbers = sum(map(numerals.is_number, cells))
             counts[i] = (numbers, len(cells) - numbers)
@@ -160,7 +164,7 @@ class Grid:
                 return False
             return bool((steps == 1).all() or (len(steps) >= 7 and abs(np.sign(steps).mean()) == 1))
 
-        below = [row for row in filled[: 2 * _SAMPLE] if row > i][:10]
+        below = [row for row in filled[: 2 * _MOST_TITLE_ROWS] if row > i][:10]
         if not is_ordered(i) or 2 * sum(map(is_ordered, below)) >= len(below):
             return False
         message = f"the numbers in row {i + 1} were taken for a header; if not, pass --header=no"

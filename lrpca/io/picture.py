@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -70,9 +70,9 @@ def _draw_maps(
         low, high = np.nanmin(given), np.nanmax(given)
     m, n = values.shape
     frame = {"aspect": "auto", "interpolation": "nearest", "extent": (-0.5, n - 0.5, m - 0.5, -0.5)}
-    colours = colormaps["viridis"].with_extremes(bad=_MISSING)
+    colours, shared = colormaps["viridis"].with_extremes(bad=_MISSING), Normalize(low, high)
     for axes, title, matrix in ((maps[0], "input", given), (maps[1], "low-rank part", fitted)):
-        image = axes.imshow(matrix, cmap=colours, vmin=low, vmax=high, **frame)
+        image = axes.imshow(matrix, cmap=colours, norm=shared, **frame)
         axes.set_title(title + " (grey is missing)" * bool(np.isnan(matrix).any()))
     maps[1].figure.colorbar(image, ax=maps[1], label=unit)
 

@@ -89,6 +89,8 @@ def test_a_header_of_numbers(read):
     with pytest.warns(UserWarning, match="--header=no"):
         assert read(content).columns == ["2001", "2002", "2003"]
     assert len(read(content, header=False).values) == 3
+    with pytest.warns(UserWarning, match="--header=yes"):
+        assert len(read("site,105,17\nA,5,9\nB,7,1\n").values) == 3
     assert read("5,9,7\n1,2,4\n3,1,2\n", header=True).columns == ["5", "9", "7"]
 
 
