@@ -1,0 +1,168 @@
+"""One process's rows of the left factor, the right factor that all share, and the layers on them.
+
+A layer reads each block once: it moves the block's rows, then adds up what the block asks of the
+columns. Only those sums and the pilot's rows of the left factor pass between processes.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.core import audit
+from lrpca.core import factors as algebra
+from lrpca.kernels import Influence, Matrix, Pair
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.adaptive.calibration import calibrate
+from lrpca.scale.block import Block, Regressors, trust
+from lrpca.scale.pilot import Pilot
+from lrpca.scale.shard import Shard, count_observed
+from lrpca.scale.team import Team
+
+_MOST_ROW_STEPS = 30
+# A line has stalled when a step moves it by less than this share of its residual.
+_STALLED = 0.3
+# After this many layers without progress the thresholds are held, so that the fit can settle.
+_PATIENCE = 3
+
+
+class Estimate:
+    def __init__(
+        self, shard: Shard, team: Team, pilot: Pilot, network: AdaptiveNetwork, tol: float
+    ) -> None:
+        self.shard, self.team, self.pilot = shard, team, pilot
+        self.layers = [*network.layers, *([] if network.tail is None else [network.tail])]
+        self.sampled, self.right = pilot.factors
+        self.left = self.right.new_zeros(shard.shape[0], self.right.shape[1])
+        self.counts = self.right.new_zeros(shard.shape[0])
+        self.scales = torch.zeros_like(self.counts)
+        self.idle, self.best = 0, math.inf
+        self.eps = torch.finfo(shard.dtype).eps
+        self.size = self._row_sizes(self.sampled).median().item() or 1.0
+        """The root mean square of a typical row."""
+        self.tolerance = max(tol, 2 * self.eps) * self.size
+        clean = calibrate(pilot.data, pilot.factors, 0.5).clean
+        self.measured = calibrate(pilot.data, pilot.factors, clean)
+
+    def start(self) -> None:
+        """Fit each row to the pilot's right factor, a block at a time."""
+        self.team.own(self._fit_rows)
+        self._resample()
+
+    def step(self, calm: float) -> float:
+        """One recurrent layer. Returns the root mean square of the change."""
+        right = Regressors.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
+        inverse = algebra.inverse(self.sampled.T @ self.sampled)
+        totals: list[Tensor] = []
+        for rows in self.shard.blocks():
+            block = self._block(rows)
+            if self.idle < _PATIENCE:
+                self.scales[rows] = self._row_scales(block, self.left[rows])
+            scales = self.scales[rows]
+            sizes = Pair(scales, self.measured.scales.cols)
+            influence, step = self.layers[-1].values(self.measured._replace(scales=sizes), calm)
+            moves = step * block.row_moves(self.left[rows], right, influence)
+            self.left[rows] += moves
+            weights = trust(scales, self.measured.typical)
+            sums = block.column_sums(Pair(self.left[rows], self.right), influence, weights, inverse)
+            sums.append((self._row_sizes(moves).square() * weights).sum())
+            totals = [t + s for t, s in zip(totals, sums, strict=True)] if totals else sums
+        pull, weight, gram, leverage, rows_moved = self.team.total(*totals)
+
+        # Columns are long, so each one's Gram matrix is near a multiple of the common one.
+        curvature = weight / leverage.clamp_min(1e-30)
+        curvature = curvature.clamp_min(0.25 * curvature.median() + 1e-12)
+        moves = self.team.adopt(step * pull @ algebra.inverse(gram) / curvature)
+        self.right = self.right + moves
+        self._resample()
+        if self.idle < _PATIENCE:
+            improved = self.agreed(self.measured.typical < 0.97 * self.best)
+            self.idle = 0 if improved else self.idle + 1
+            self.best = min(self.best, self.measured.typical)
+        m, n = self.pilot.shape
+        return math.sqrt((rows_moved + (moves @ gram * moves).sum().abs() / n).item() / m)
+
+    def calm_after(self, moved: float) -> float:
+        return math.exp(-moved / (_STALLED * self.measured.typical))
+
+    def is_pilot_exact(self) -> bool:
+        """Whether the sampled rows are fitted, and are enough to determine the right factor."""
+        gain = Pair(1 / self._excess(self.sampled), self.pilot.data.filled(1.0).cols)
+        factors = algebra.scaled(Pair(self.sampled, self.right), gain)
+        exact = audit.is_exact(self.pilot.data.rescaled(gain), factors, self.tolerance)
+        return self.agreed(exact)
+
+    def count_undetermined(self) -> int:
+        """How many rows of the whole matrix are not pinned down to the tolerance."""
+        count, tolerances = self.counts.new_zeros((), dtype=torch.int64), self.tolerances()
+        for rows in self.shard.blocks():
+            factors = Pair(self.left[rows], self.right)
+            count += self._block(rows).undetermined(factors, tolerances[rows]).sum()
+        return int(self.team.total(count)[0])
+
+    def tolerances(self) -> Tensor:
+        return self.tolerance * self._excess(self.left)
+
+    def agreed(self, verdict: bool) -> bool:
+        return bool(self.team.adopt(self.counts.new_full((), verdict)))
+
+    def _fit_rows(self) -> None:
+        right = Regressors.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
+        for rows in self.shard.blocks():
+            values = self.shard.read(rows)
+            self.counts[rows] = count_observed(values)
+            self._refuse_unsampled_columns(values)
+            block, left = self._block(rows, values), self.left[rows]
+            for k in range(_MOST_ROW_STEPS):
+                scales = self._row_scales(block, left)
+                influence, step = self._row_layer(k, scales)
+                moves = step * block.row_moves(left, right, influence)
+                left += moves
+                enough = torch.maximum(scales, self.tolerance * self._excess(left))
+                if k > 1 and (self._row_sizes(moves) <= 0.5 * _STALLED * enough).all():
+                    break
+
+    def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Tensor]:
+        measured = self.measured._replace(
+            scales=Pair(scales, self.measured.scales.cols),
+            typical=max(self.measured.typical, scales.median().item()),
+        )
+        influence, step = self.layers[min(index, len(self.layers) - 1)].values(measured, 0.0)
+        # With the other factor held and right, there is nothing to gain by overshooting.
+        return influence, step.clamp_max(1.0)
+
+    def _refuse_unsampled_columns(self, values: Tensor) -> None:
+        left_out = (~self.pilot.columns).nonzero()[:, 0]
+        if len(stray := left_out[~values[:, left_out].isnan().all(0)]):
+            raise ValueError(
+                f"line {stray[0].item()} of the short side has some entries, but none in a sample "
+                f"of {len(self.sampled)} lines across it; drop it, or use lrpca.decompose"
+            )
+
+    def _block(self, rows: slice, values: Tensor | None = None) -> Block:
+        values = self.shard.read(rows) if values is None else values
+        if values.shape[1] > self.pilot.shape[1]:
+            values = values[:, self.pilot.columns].contiguous()
+        gain = self.pilot.data.gain
+        rows_gain = gain.rows[:1].repeat(len(values))
+        return Block(Matrix(values, None, Pair(rows_gain, gain.cols)), self.counts[rows])
+
+    def _resample(self) -> None:
+        sampled = torch.zeros_like(self.sampled)
+        sampled[self.pilot.places] = self.left[self.pilot.sources]
+        (self.sampled,) = self.team.total(sampled)
+        if self.idle < _PATIENCE:
+            factors = Pair(self.sampled, self.right)
+            self.measured = calibrate(self.pilot.data, factors, self.measured.clean)
+
+    def _row_scales(self, block: Block, left: Tensor) -> Tensor:
+        scales = block.scales(Pair(left, self.right), self.measured.clean)
+        return torch.maximum(scales, self.eps / 2 * self.size * self._excess(left))
+
+    def _row_sizes(self, left: Tensor) -> Tensor:
+        energy = (left @ (self.right.T @ self.right) * left).sum(1)
+        return (energy / len(self.right)).clamp_min(0).sqrt()
+
+    def _excess(self, left: Tensor) -> Tensor:
+        """How many times larger than a typical one each row is, or 1. Its tolerance grows alike."""
+        return (self._row_sizes(left) / self.size).clamp_min(1)

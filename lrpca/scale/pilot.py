@@ -1,0 +1,118 @@
+"""A sample of rows that every process holds.
+
+Solved first, it gives the rank and a right factor. After that it stands in for the whole matrix
+wherever a layer needs a statistic of the residual.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.dense import DenseObservations
+from lrpca.core.driver import solve
+from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.lines import line_ratios
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import spread_indices
+from lrpca.kernels import Pair
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.scale.shard import Shard, count_observed
+from lrpca.scale.team import Team
+
+_LEAST_ROWS = 512
+_LEAST_ENTRIES = 1 << 18
+# Observed entries of a typical column, for each unit of rank.
+_ENTRIES_PER_RANK = 20
+_MOST_GROWTH = 16
+_LINE_SAMPLE = 256
+# Columns are brought to one size only if they differ by more than this.
+_UNEVEN = 2.5
+
+
+@dataclass(frozen=True)
+class Pilot:
+    shape: tuple[int, int]
+    """Of the whole matrix, without the columns that are left out."""
+    values: Tensor
+    data: Observations
+    """The sampled rows, with their columns brought to one size. All factors are in its units."""
+    factors: Pair
+    column_gain: Tensor
+    """The part of the gain of `data` that evens the columns out."""
+    columns: Tensor
+    """False at the columns in which the sample has no entry. They are left out."""
+    places: Tensor
+    """The rows of the sample that came from this process."""
+    sources: Tensor
+    """Which of its own rows those are."""
+
+
+class _Solution(NamedTuple):
+    """In the input's units, and on the CPU so that it can be sent."""
+
+    factors: Pair
+    column_gain: Tensor
+    unit: float
+
+
+def fly_pilot(
+    shard: Shard, team: Team, network: AdaptiveNetwork, rank: int | None, tol: float
+) -> Pilot:
+    """Gather and solve a sample, and a larger one if its rank or its gaps call for that."""
+    facts = team.each(lambda: (*shard.shape, shard.dtype))
+    if len({fact[1:] for fact in facts}) > 1:
+        found = ", ".join(f"{n} columns of {dtype}" for _, n, dtype in facts)
+        raise ValueError(f"all shards must have the same columns and precision; got {found}")
+    lengths = [fact[0] for fact in facts]
+    m, n, first = sum(lengths), shard.shape[1], sum(lengths[: team.index])
+    size = max(_LEAST_ROWS, _LEAST_ENTRIES // n, _ENTRIES_PER_RANK * (rank or 1))
+    most = min(m, _MOST_GROWTH * size)
+    while True:
+        picked = spread_indices(m, size).numpy() - first
+        mine = (picked >= 0) & (picked < shard.shape[0])
+        places = torch.from_numpy(np.flatnonzero(mine)).to(shard.device)
+        sample = torch.zeros(len(picked), n, dtype=shard.dtype, device=shard.device)
+        sample[places] = shard.read(picked[mine])
+        (sample,) = team.total(sample)
+        rows, columns = count_observed(sample) > 0, count_observed(sample.T) > 0
+        if not rows.any():
+            raise ValueError(f"every entry is missing in a sample of {len(picked)} rows")
+        if not (rows.all() and columns.all()):
+            sample = sample[rows][:, columns]
+        solution = team.led(lambda: _solve(network, sample, rank, tol))  # noqa: B023
+        data = DenseObservations(sample, None, solution.unit)
+        needed = _ENTRIES_PER_RANK * algebra.rank_of(solution.factors)
+        if size >= most or data.counts.cols.median() >= needed:
+            break
+        size = min(2 * size, most)
+
+    gain = Pair(data.filled(1.0).rows, solution.column_gain.to(shard.device))
+    view, kept = data.rescaled(gain), rows[places]
+    return Pilot(
+        shape=(m, data.shape[1]),
+        values=sample,
+        data=view,
+        factors=algebra.scaled(Pair(*(f.to(shard.device) for f in solution.factors)), view.gain),
+        column_gain=gain.cols,
+        columns=columns,
+        places=(rows.cumsum(0) - 1)[places[kept]],
+        sources=torch.from_numpy(picked[mine]).to(shard.device)[kept],
+    )
+
+
+def _solve(network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float) -> _Solution:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The whole fit is judged later.
+        # The other rows inherit this fit's error, so it leaves them some room.
+        (fit,) = solve(network, sample, rank and min(rank, *sample.shape), tol=tol / 4)._fits
+    if fit.status == "exact":
+        sizes = fit.resolution.cols / fit.resolution.cols.median()
+    else:
+        factors = algebra.scaled(fit.factors, fit.data.gain)
+        sizes = line_ratios(fit.data, factors, _LINE_SAMPLE, 0.5, _UNEVEN).cols
+    return _Solution(Pair(*(f.cpu() for f in fit.factors)), 1 / sizes.cpu(), fit.data.unit)

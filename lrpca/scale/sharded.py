@@ -1,0 +1,60 @@
+"""`decompose_sharded`: each process of a job brings some rows of one matrix."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from lrpca.core.dense import DenseObservations
+from lrpca.core.driver import Progress
+from lrpca.core.inputs import read_input
+from lrpca.core.kinds import Kind
+from lrpca.core.result import Result
+from lrpca.scale.driver import Method, fit_shard
+from lrpca.scale.shard import Shard
+from lrpca.scale.team import Team
+
+
+def decompose_sharded(
+    rows: Any,
+    rank: int | None = None,
+    *,
+    method: Method = "lrpca",
+    mask: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str | torch.device | None = None,
+    progress: Progress | None = None,
+    group: "dist.ProcessGroup | None" = None,
+) -> Result:
+    """`decompose` for a matrix whose rows are spread over processes, all of which must call this.
+
+    The result's `left`, `low_rank`, `sparse` and so on are for this process's rows. Its `right`,
+    `rank` and `status` are the same in every process.
+
+    Args:
+        rows: This process's rows: a dense matrix with the same columns as the others'.
+        method: "lrpca", or a network of its kind from `load_pretrained`.
+        mask: True where an entry of `rows` is observed.
+        group: The processes. By default, all that `init_process_group` joined.
+
+    The other arguments are those of `decompose`.
+    """
+    if not (dist.is_available() and dist.is_initialized()):
+        raise ValueError(
+            "there is no process group; call torch.distributed.init_process_group() under "
+            "torchrun, or use lrpca.decompose in a single process"
+        )
+
+    def read() -> tuple[DenseObservations, Kind]:
+        source = read_input(rows, mask, device)
+        if source.batched or not isinstance(source.matrices[0], DenseObservations):
+            raise TypeError("a shard must be one dense matrix; mark missing entries with NaN")
+        return source.matrices[0], source.kind
+
+    team = Team(dist.group.WORLD if group is None else group)
+    with torch.no_grad():
+        data, kind = team.own(read)
+    shard = Shard(data.values.detach(), data.mask, None)
+    fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
+    return Result([fit.of(data)], kind, batched=False)
