@@ -1,0 +1,177 @@
+"""Every method on a pretend CUDA device, which refuses stray CPU tensors and counts waits.
+
+Meta tensors have no values, and these methods branch on theirs. So the tensors here are ordinary
+ones with a tag, which torch functions pass on by the rules of a real device.
+"""
+
+import traceback
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+import lrpca
+from lrpca import kernels
+from lrpca.api import METHODS
+from lrpca.core.suitability import TAKE_ENTRY_LISTS, TAKE_MISSING
+from lrpca.kernels import Influence, Matrix, Pair, trial
+from lrpca.scale.files import decompose_file
+
+CUDA = torch.device("cuda", 0)
+WHEREABOUTS = {"device": CUDA, "is_cpu": False, "is_cuda": True}
+PACKAGE = str(Path(lrpca.__file__).parent)
+READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
+SHAPED_BY_VALUES = {"nonzero", "masked_select", "unique", "bincount", "coalesce"}
+CHECKED = {f"linalg_{name}" for name in ("svd", "eigh", "eigvalsh", "inv", "pinv", "cholesky")}
+INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
+
+
+def flat(value):
+    return [x for part in value for x in flat(part)] if isinstance(value, tuple | list) else [value]
+
+
+def on_cpu(value):
+    return "cpu" if isinstance(value, torch.device) else value
+
+
+def is_tagged(value):
+    return getattr(value, "on_device", False)
+
+
+def caller():
+    for frame, line in traceback.walk_stack(None):
+        if frame.f_code.co_filename.startswith(PACKAGE):
+            return f"{frame.f_code.co_filename[len(PACKAGE) + 1 :]}:{line}"
+    return "outside"
+
+
+class PretendDevice(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.strays, self.waits = set(), Counter()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func.__name__
+        if name == "__get__" and is_tagged(args[0]) and func.__self__.__name__ in WHEREABOUTS:
+            return WHEREABOUTS[func.__self__.__name__]
+        if name == "numpy" and kwargs.get("force"):
+            self.waits[caller()] += is_tagged(args[0])
+            return func(*args, **kwargs)
+        leaves = flat((*args, *kwargs.values()))
+        tensors = [x for x in leaves if isinstance(x, Tensor)]
+        places = [x for x in leaves if isinstance(x, torch.device)]
+        tagged = any(map(is_tagged, tensors))
+        if places:
+            args, kwargs = list(map(on_cpu, args)), {k: on_cpu(x) for k, x in kwargs.items()}
+        target = places[0].type == "cuda" if places else tagged and name != "cpu"
+        if name in ("to", "type_as") and not places:
+            target = is_tagged(tensors[-1])
+        result = func(*args, **kwargs)
+
+        if name in ("to", "cpu", "type_as", "as_tensor", "tensor", "new_tensor"):
+            source = args[1] if name == "new_tensor" else args[0]
+            if is_tagged(source) != target:
+                self.waits[caller()] += 1
+                result = result.clone()
+        elif tagged:
+            self._check(name, args, tensors)
+        if target:
+            for tensor in flat(result):
+                if isinstance(tensor, Tensor):
+                    tensor.on_device = True
+        return result
+
+    def _check(self, name, args, tensors):
+        strays = [x for x in tensors if x.ndim and not is_tagged(x)]
+        waits = name in READS | SHAPED_BY_VALUES | CHECKED
+        if name in INDEXING and is_tagged(args[0]):
+            # An index may come from the CPU. One of booleans has to be counted first.
+            index = [x for x in flat(args[1]) if isinstance(x, Tensor)]
+            waits = any(x.dtype == torch.bool or not is_tagged(x) or not x.ndim for x in index)
+            strays = [x for x in strays if not any(x is i for i in index)]
+        if name in ("numpy", "__array__") or (strays and name != "copy_"):
+            self.strays.add(f"{name} at {caller()}")
+        if waits:
+            self.waits[caller()] += 1
+
+
+@pytest.fixture
+def device(monkeypatch):
+    monkeypatch.setattr(trial, "triton_works", lambda *_: False)
+    with PretendDevice() as mode:
+        yield mode
+
+
+def problem(gaps=False, noise=0.0, shape=(60, 50)):
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(length, 2, generator=generator) for length in shape)
+    chance, normal = (draw(shape, generator=generator) for draw in (torch.rand, torch.randn))
+    Y = left @ right.T + normal * torch.where(chance < 0.05, 5, noise)
+    return Y.where((chance < 0.9) | (not gaps), torch.nan)
+
+
+def test_the_pretence_notices_strays_and_waits(device):
+    there = torch.ones(3, device=CUDA)
+    assert (there * torch.tensor(2.0)).device == CUDA
+    assert not device.strays and not device.waits
+    assert (there + torch.ones(3)).sum().item() == 6
+    there.numpy()
+    assert len(device.strays) == 2 and device.waits.total() == 1
+
+
+CASES = [
+    *((method, "dense") for method in METHODS),
+    *((method, "gaps") for method in TAKE_MISSING),
+    *((method, "entries") for method in TAKE_ENTRY_LISTS),
+]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("method", "form"), CASES)
+def test_no_method_leaves_a_tensor_on_the_cpu(method, form, device):
+    Y = problem(gaps=form != "dense")
+    Y = Y.nan_to_num().to_sparse() if form == "entries" else Y
+    steps = None if method == "lrpca" else 2
+    result = lrpca.decompose(Y.to(CUDA), 2, method=method, max_iter=steps)
+    assert result.low_rank.device == result.sparse.device == CUDA
+    assert not device.strays
+
+
+@pytest.mark.parametrize("shape", [(60, 50), (200, 6)])
+def test_nor_does_finding_the_rank_of_noisy_data(shape, device):
+    result = lrpca.decompose(problem(noise=0.05, shape=shape).numpy(), device=CUDA)
+    assert result.outliers.any()
+    assert not device.strays
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_nor_does_a_file_in_blocks(noise, device, tmp_path):
+    np.save(tmp_path / "Y.npy", problem(gaps=True, noise=noise).numpy())
+    assert decompose_file(tmp_path / "Y.npy", tmp_path / "out", 2, device=CUDA)["rank"] == 2
+    assert not device.strays
+
+
+@pytest.mark.parametrize("works", [True, False])
+def test_cuda_tensors_go_to_triton_if_it_works_and_never_wait(works, device, monkeypatch):
+    triton_gpu, launches = pytest.importorskip("lrpca.kernels.triton_gpu"), []
+
+    class Kernel:
+        def __getitem__(self, grid):
+            return lambda *arguments, **_: launches.append(arguments)
+
+    monkeypatch.setattr(trial, "triton_works", lambda *_: works)
+    monkeypatch.setattr(triton_gpu, "kernel", Kernel())
+    lines, tables = (
+        Pair(*(torch.ones(length, *width, device=CUDA) for length in (5, 4)))
+        for width in ((), (2,))
+    )
+    matrix = Matrix(torch.ones(5, 4, device=CUDA), None, lines)
+    kernels.sweep(matrix, tables, Influence(lines), tables, tables)
+    assert kernels.backend_for(matrix) == ("triton" if works else "torch")
+    assert len(launches) == works
+    assert all(is_tagged(x) for x in flat(launches) if isinstance(x, Tensor))
+    assert not device.strays and not device.waits
