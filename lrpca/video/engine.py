@@ -22,8 +22,7 @@ _MOST_RANK = 6
 _FRAMES_A_COMPONENT = 5
 _FAINTEST = 6.0  # Steps. A component that never shows this much is not worth its cost.
 _STRONGEST = 5.0  # Caps a column of the course, so that the ridge never vanishes beside it.
-_GROSS = 8  # Times the noise.
-_MOST_MISSED = 0.015
+_RULING_SHARE = 0.5
 _STAND_IN_SHARE = 0.2
 _MOST_LAYERS = 50  # Later ones only move what is too faint to see.
 
@@ -83,16 +82,19 @@ class Engine:
         # Codecs repeat pixels exactly, and the fit would take that for data without any noise.
         dither = rng.standard_normal(values.shape, np.float32)
         result = self._decompose(values + dither, observed, rank)
-        noise = max(result.noise, 1.0)
-        missed = np.abs(values - result.right @ result.left.T)[clear]
-        missed = missed[missed > _GROSS * noise]
-        if result.rank < rank and missed.size > _MOST_MISSED * clear.size:
-            # Objects are masked, so this many outliers are light. Under more noise they get fitted.
-            result = self._decompose(values + np.median(missed) / 2 * dither, observed, rank)
+        left, right, noise = result.left, result.right, result.noise
+        if result.rank < rank:
+            missed = np.where(clear, values - right @ left.T, 0)
+            energies, directions = np.linalg.eigh(missed @ missed.T)
+            # Objects are masked, so a pattern that rules the residual is light, not outliers.
+            if energies[-1] > _RULING_SHARE * energies.sum():
+                left = np.hstack([left, missed.T @ directions[:, -1:]])
+                right = np.hstack([right, directions[:, -1:]])
+                noise = min(noise, (energies[:-1].clip(0).sum() / missed.size) ** 0.5)
         if result.status == "diverged":
             message = "the background fit diverged; try the default method, or a lower rank"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        course = self._course(result.left, result.right, noise)
+        course = self._course(left, right, max(noise, 1.0))
         seconds = perf_counter() - started
         return course, FitReport(result.status, result.rank, result.n_iter, result.backend, seconds)
 
