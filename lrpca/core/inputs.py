@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
+from lrpca.core.embedding import Embedding
 from lrpca.core.entries import EntryObservations
 from lrpca.core.kinds import Kind, SparseKind
+from lrpca.core.memory import require_memory
 from lrpca.core.observations import Observations
+
+_EMBEDDING_COPIES = 6
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,13 @@ def read_input(data: Any, mask: Any, device: str | torch.device | None) -> Input
     hidden = None
     if isinstance(data, np.ma.MaskedArray):
         hidden, data = np.ma.getmaskarray(data), data.data
-    values = _supported_dtype(as_tensor(data))
+    values = as_tensor(data)
     if values.ndim not in (2, 3) or 0 in values.shape:
         raise ValueError(
             "expected a matrix, or a batch of matrices, with at least one row and one column; "
             f"got shape {tuple(values.shape)}"
         )
-    values = values.to(_available(device) if device is not None else values.device)
+    values = _converted(values, _available(device) if device is not None else values.device)
 
     observed = None if mask is None else _read_mask(mask, values)
     if hidden is not None:
@@ -103,6 +107,8 @@ def _read_entries(data: Any, mask: Any, device: str | torch.device | None) -> In
 
 def _wrap(values: Tensor, mask: Tensor | None) -> Observations:
     """Kernels want values and mask in one contiguous layout, by rows or by columns."""
+    if values.is_complex():
+        return Embedding.of(values, mask)
     if not values.is_contiguous() and values.T.is_contiguous():
         return DenseObservations(values, None if mask is None else mask.T.contiguous().T)
     return DenseObservations(values.contiguous(), None if mask is None else mask.contiguous())
@@ -113,9 +119,11 @@ def _is_frame(data: Any) -> bool:
 
 
 def _frame_values(frame: Any) -> np.ndarray:
-    refused = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    refused = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
     if refused:
-        raise TypeError(f"these columns are not real numbers; drop them: {', '.join(refused)}")
+        raise TypeError(f"these columns are not numbers; drop them: {', '.join(refused)}")
+    if any(dtype.kind == "c" for dtype in frame.dtypes):
+        return np.asarray(frame.to_numpy(np.complex128, na_value=np.nan))
     single = all(dtype == np.float32 for dtype in frame.dtypes)
     return np.asarray(frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
 
@@ -123,11 +131,14 @@ def _frame_values(frame: Any) -> np.ndarray:
 def as_tensor(data: Any) -> Tensor:
     if isinstance(data, Tensor):
         return data
-    array = np.asarray(data)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError("the rows must have the same length; fill gaps with NaN") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"expected an array of numbers, got {type(data).__name__} of {array.dtype}")
-    if array.dtype == np.longdouble:
-        array = array.astype(np.float64)
+    if array.dtype in (np.longdouble, np.clongdouble):
+        array = array.astype(np.float64 if array.dtype.kind == "f" else np.complex128)
     if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
         array = np.array(array, array.dtype.newbyteorder("="), order="C")
     if array.flags.writeable:
@@ -137,13 +148,24 @@ def as_tensor(data: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _supported_dtype(values: Tensor) -> Tensor:
-    return values if values.dtype == torch.uint8 else values.to(_float_type(values))
+def _converted(values: Tensor, device: torch.device) -> Tensor:
+    """On the device, in a dtype that the passes read."""
+    copies = 1
+    if values.is_complex():
+        dtype, copies = torch.promote_types(values.dtype, torch.complex64), _EMBEDDING_COPIES
+    else:
+        dtype = torch.uint8 if values.dtype == torch.uint8 else _float_type(values)
+    in_order = values.is_contiguous() or values.mT.is_contiguous()
+    if copies > 1 or not (in_order and dtype == values.dtype and device == values.device):
+        remedy = "pass fewer rows, or a contiguous float32 array or memory map on the CPU"
+        size = copies * values.numel() * dtype.itemsize
+        require_memory(size, device, "copying the input", remedy)
+    return values.to(device, dtype)
 
 
 def _float_type(values: Tensor) -> torch.dtype:
     if values.is_complex():
-        raise TypeError("complex input is not supported; pass the real and imaginary parts stacked")
+        raise TypeError("a complex matrix must be dense; put NaN where entries are missing")
     single = values.dtype == torch.float32 or values.dtype.itemsize <= 2
     return torch.float32 if single else torch.float64
 

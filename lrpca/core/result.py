@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from lrpca.core.inputs import as_tensor
 from lrpca.core.kinds import Kind, SparseKind
+from lrpca.core.memory import require_memory
 from lrpca.core.observations import Observations, product_at
 from lrpca.core.scores import OUTLIER_SCORE, score_entries
 from lrpca.kernels import Pair
@@ -83,13 +84,14 @@ class Result:
                 f"the whole {m} × {n} low-rank part is too large to build; "
                 "use result.at(rows, cols), or result.left and result.right"
             )
+        self._require_room(1)
         return self._kind.matrix(self._collect(Fit.low_rank))
 
     def at(self, rows: Any, cols: Any) -> Any:
         """`low_rank[rows, cols]` without building it: integer positions that broadcast together."""
-        data = self._fits[0].data
-        rows = _read_positions("row", rows, data.shape[0]).to(data.device)
-        cols = _read_positions("column", cols, data.shape[1]).to(data.device)
+        left, right = self._fits[0].factors
+        rows = _read_positions("row", rows, len(left)).to(left.device)
+        cols = _read_positions("column", cols, len(right)).to(left.device)
         try:
             rows, cols = torch.broadcast_tensors(rows, cols)
         except RuntimeError as error:
@@ -106,16 +108,19 @@ class Result:
     @cached_property
     def sparse(self) -> Any:
         """The whole residual at outliers; zero elsewhere and at missing entries."""
-        return self._kind.entries(self._collect(Fit.sparse))
+        self._require_room(3)
+        return self._kind.entries(self._collect(lambda fit: fit.sparse()))
 
     @cached_property
     def outliers(self) -> Any:
         """True where the score is over 3.5."""
+        self._require_room(2)
         return self._kind.entries(self._collect(Fit.outliers))
 
     @cached_property
     def scores(self) -> Any:
         """The size of each residual in units of the local noise; NaN at missing entries."""
+        self._require_room(2)
         return self._kind.entries(self._collect(lambda fit: fit.scores), keep_zeros=True)
 
     @cached_property
@@ -175,8 +180,17 @@ class Result:
     def _worst(self) -> Fit:
         return max(self._fits, key=lambda fit: (_BEST_FIRST.index(fit.status), len(fit.history)))
 
+    def _require_room(self, copies: int) -> None:
+        if not isinstance(self._kind, SparseKind):
+            left, right = self._fits[0].factors
+            size = copies * len(self._fits) * len(left) * len(right) * left.itemsize
+            remedy = "use result.at(rows, cols), or result.left and result.right"
+            require_memory(size, left.device, "building this array", remedy)
+
     def _collect(self, build: Callable[[Fit], Tensor]) -> Tensor:
-        parts = [build(fit) for fit in self._fits]
+        # These are built late, and must not join the input's graph if the solve did not.
+        with torch.set_grad_enabled(self._fits[0].factors.rows.requires_grad):
+            parts = [build(fit) for fit in self._fits]
         return torch.stack(parts) if self._batched else parts[0]
 
     def _factor(self, side: int) -> Any:

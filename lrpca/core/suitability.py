@@ -4,12 +4,17 @@ import numbers
 from typing import Any
 
 from lrpca.core.dense import DenseObservations
+from lrpca.core.embedding import Embedding
+from lrpca.core.memory import require_memory
 from lrpca.core.observations import Observations
 from lrpca.core.solver import Solver
 
 # The methods live above this package, so a test keeps these names in step with their classes.
 TAKE_ENTRY_LISTS = ("lrpca", "lrpca-paper", "scaledgd", "gd", "manifold", "apgd", "nleq")
 TAKE_MISSING = (*TAKE_ENTRY_LISTS, "pcp")
+TAKE_COMPLEX = ("lrpca", "lrpca-paper", "pcp")
+# The fewest arrays of the factors' size that any method holds at once.
+_FACTOR_COPIES = 4
 
 
 def is_integer(value: object) -> bool:
@@ -18,11 +23,16 @@ def is_integer(value: object) -> bool:
 
 def check_fit(solver: Solver[Any], data: Observations, rank: int | None) -> None:
     """Raise ValueError unless `solver` can run on `data` at this rank."""
-    name = type(solver).__name__
+    name, (m, n) = type(solver).__name__, data.shape
+    if isinstance(data, Embedding):
+        if not solver.takes_complex:
+            raise ValueError(
+                f"{name} cannot take complex data; these methods can: {', '.join(TAKE_COMPLEX)}"
+            )
+        m, n = m // 2, n // 2
     if rank is None and solver.needs_rank:
         raise ValueError(f"{name} needs a rank; pass one, or use method='lrpca', which finds it")
-    if rank is not None and not (is_integer(rank) and 1 <= rank <= min(data.shape)):
-        m, n = data.shape
+    if rank is not None and not (is_integer(rank) and 1 <= rank <= min(m, n)):
         raise ValueError(
             f"the rank of a {m} × {n} matrix is a whole number from 1 to {min(m, n)}, got {rank!r}"
         )
@@ -35,3 +45,5 @@ def check_fit(solver: Solver[Any], data: Observations, rank: int | None) -> None
         raise ValueError(
             f"{name} cannot take missing entries; these methods can: {', '.join(TAKE_MISSING)}"
         )
+    size = _FACTOR_COPIES * (m + n) * int(rank or 1) * data.dtype.itemsize
+    require_memory(size, data.device, f"rank {rank} at {m} × {n}", "lower the rank")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lrpca.core.constant_lines import spared
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import spread_indices
@@ -80,7 +81,7 @@ class IRCUR(Solver[IRCURState]):
             cutoff = cutoffs.uniform(data, data.sample.values.abs().max())
         else:
             cutoff = cutoffs.uniform(data, self.zeta_init / data.unit)
-        factors, bases = _cur(cross, data.nothing, cutoff, rank, None)
+        factors, bases = _cur(cross, data.nothing, spared(data, cutoff.lines), rank, None)
         return IRCURState(factors, cross, cutoff, bases, rank, turn=0)
 
     def step(self, data: Observations, state: IRCURState) -> IRCURState:
@@ -91,7 +92,7 @@ class IRCUR(Solver[IRCURState]):
         turn = state.turn + 1
         cross = self._draw(data, state.rank, turn) if self.resample else state.cross
         warm = None if self.resample else state.core_bases
-        factors, bases = _cur(cross, state.factors, cutoff, state.rank, warm)
+        factors, bases = _cur(cross, state.factors, spared(data, cutoff.lines), state.rank, warm)
         return IRCURState(factors, cross, cutoff, bases, state.rank, turn)
 
     def may_settle(self, state: IRCURState, noise: float) -> bool:
@@ -114,12 +115,11 @@ class IRCUR(Solver[IRCURState]):
 
 
 def _cur(
-    cross: Cross, factors: Pair, cutoff: Cutoff, rank: int, warm: Pair | None
+    cross: Cross, factors: Pair, lines: Pair, rank: int, warm: Pair | None
 ) -> tuple[Pair, Pair]:
     """The factors of C U⁺ R, and the singular vectors of U. Neither C nor R is formed."""
     rows, cols = cross.picked
     left, right = factors
-    lines = cutoff.lines
     estimate = left[rows] @ right[cols].T
     gain = cross.cols.gain
     residual = cross.cols.values[rows] * gain.rows[rows, None] * gain.cols - estimate

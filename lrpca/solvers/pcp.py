@@ -9,6 +9,8 @@ from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.dense import DenseObservations
+from lrpca.core.embedding import Embedding, joint_size
+from lrpca.core.memory import require_memory
 from lrpca.core.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Pair
@@ -22,6 +24,7 @@ _DUAL_TOLERANCE = 0.02
 _LONGEST_WAIT = 10
 # Entries this far beyond the first cutoff start in S, so that their size does not set μ.
 _GROSS = 10.0
+_COPIES = 8
 
 Pace = Literal["quick", "careful", "done"]
 
@@ -59,6 +62,7 @@ class PCP(Solver[PCPState]):
 
     needs_rank = False
     takes_missing = True
+    takes_complex = True
     shrinks = True
     default_max_iter = 500
 
@@ -74,9 +78,11 @@ class PCP(Solver[PCPState]):
 
     def init(self, data: Observations, rank: int | None) -> PCPState:
         assert isinstance(data, DenseObservations)
+        size = _COPIES * math.prod(data.shape) * data.dtype.itemsize
+        require_memory(size, data.device, "PCP", "use method='lrpca', which copies nothing")
         rows, cols = data.per_entry(measured(data, data.nothing).lines)
         limit = _GROSS * torch.maximum(rows, cols)
-        target = data.dense.clamp(-limit, limit)
+        target = _clamped(data, data.dense, limit)[0]
         svd = leading_svd(formed(target), data.nothing, 1)
         mu = 1.25 / svd.value(0) if self.mu is None else self.mu * data.unit
         state = PCPState(
@@ -102,11 +108,12 @@ class PCP(Solver[PCPState]):
         factors = Svd(svd.u, svd.sigma - 1 / mu, svd.v).top(kept).factors()
 
         # S is never formed: beside a huge outlier, Y − S would lose all its digits.
-        weight = self.sparse_weight or 1 / math.sqrt(data.share * max(data.shape))
+        weight = 1 / math.sqrt(data.share * max(data.shape))
+        if self.sparse_weight is not None:
+            weight = self.sparse_weight / math.sqrt(2 if isinstance(data, Embedding) else 1)
         low_rank = factors.rows @ factors.cols.T
-        dual = torch.add(state.dual, data.dense - low_rank, alpha=mu).clamp_(-weight, weight)
-        if not data.complete:
-            dual = dual * data.observed
+        dual = torch.add(state.dual, data.dense - low_rank, alpha=mu)
+        dual, beyond = _clamped(data, dual if data.complete else dual * data.observed, weight)
         misfit = (dual - state.dual) / mu
 
         pace: Pace = state.pace
@@ -116,7 +123,7 @@ class PCP(Solver[PCPState]):
         next_mu = mu if waits else mu * self.growth
         gap = misfit.norm().item() / math.sqrt(data.count) / size
         # Noise would let no more entries be fitted exactly than X has degrees of freedom.
-        fitted = 1 - (dual.abs() == weight).sum().item() / data.count
+        fitted = 1 - beyond.sum().item() / data.count
         noiseless = fitted > 1.1 * data.free_share(kept)
         if gap <= (2 * eps if pace == "careful" and noiseless else _FROZEN):
             pace = "careful" if pace == "quick" and noiseless else "done"
@@ -129,6 +136,14 @@ class PCP(Solver[PCPState]):
 
     def may_settle(self, state: PCPState, noise: float) -> bool:
         return state.pace == "done" or self.growth == 1
+
+
+def _clamped(data: Observations, matrix: Tensor, limit: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The entries cut back to `limit`, complex ones along their phase; and which were cut."""
+    if not isinstance(data, Embedding):
+        return matrix.clamp(-limit, limit), matrix.abs() >= limit
+    size = joint_size(matrix)
+    return matrix * (limit / size).clamp_max(1), size >= limit
 
 
 def _svd_above(state: PCPState, level: float) -> Svd:
