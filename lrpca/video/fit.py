@@ -181,7 +181,7 @@ def _without_blanks(frames: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """A black or burnt-out frame has no edges, and would pass for the emptiest background."""
     contrasts = np.array([frame[::7, ::7].std(axis=(0, 1)).max() for frame in frames])
     kept = np.flatnonzero(contrasts >= _BLANK * np.median(contrasts))
-    return [frames[index] for index in kept] if len(kept) >= 2 else frames
+    return [frames[index] for index in kept.tolist()] if len(kept) >= 2 else frames
 
 
 def _resized(stack: np.ndarray, size: tuple[int, int]) -> np.ndarray:
