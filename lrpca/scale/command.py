@@ -11,9 +11,9 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from lrpca.io.arrays import FORMATS
 from lrpca.scale.driver import Method, takes
 from lrpca.scale.files import decompose_file
+from lrpca.scale.source import is_real_matrix, map_array
 
 # Solved whole, a matrix needs up to this many arrays of its size, outputs included.
 _COPIES = 6
@@ -23,15 +23,19 @@ def place_in_job(source: Path | None) -> int:
     """This process's number in its job, or 0. Raises if a job could not share `source` out."""
     if not _is_one_of_many():
         return 0
-    if source is None or source.suffix.lower() != ".npy" or FORMATS[".npy"].read(source).ndim != 2:
-        raise ValueError("torchrun shares out only a .npy matrix; run this in a single process")
+    if source is None or not is_real_matrix(source):
+        raise ValueError(
+            "torchrun shares out only a whole .npy matrix of real numbers, as it is stored; "
+            "run this in a single process"
+        )
     return int(os.environ["RANK"])
 
 
-def wants_blocks(matrix: Any, method: Method) -> bool:
+def wants_blocks(source: Path, method: Method) -> bool:
     """Whether to go through `split_file`: under torchrun, or when memory is short."""
-    if not (isinstance(matrix, np.memmap) and matrix.ndim == 2):
+    if not is_real_matrix(source):
         return False
+    matrix = map_array(source)
     needed = _COPIES * matrix.size * np.result_type(matrix.dtype, np.float32).itemsize
     return _is_one_of_many() or (takes(method) and needed > _memory_limit())
 

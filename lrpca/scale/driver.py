@@ -1,12 +1,12 @@
 """The loop over layers for rows in blocks and shards: stopping, history and the status."""
 
 import math
-import numbers
 import time
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,7 +95,12 @@ def fit_shard(
 
 
 def _check_options(
-    shard: Shard, team: Team, rank: int | None, method: Method, tol: Any, max_iter: int | None
+    shard: Shard,
+    team: Team,
+    rank: int | None,
+    method: Method,
+    tol: float | None,
+    max_iter: int | None,
 ) -> None:
     def check() -> tuple[Any, ...]:
         if not takes(method):
@@ -103,7 +108,7 @@ def _check_options(
                 "rows in blocks or shards are fitted by method 'lrpca', or by a network of its "
                 "kind with a recurrent layer; leave the method out"
             )
-        if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        if tol is not None and not (isinstance(tol, float | int | np.floating) and 0 <= tol < 1):
             raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
         if max_iter is not None and not (is_integer(max_iter) and max_iter >= 0):
             raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")

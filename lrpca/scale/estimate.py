@@ -14,6 +14,7 @@ from lrpca.core import factors as algebra
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.calibration import calibrate
+from lrpca.network.adaptive.layers import Layer
 from lrpca.scale.block import Block, Regressors, trust
 from lrpca.scale.pilot import Pilot
 from lrpca.scale.shard import Shard, count_observed
@@ -31,7 +32,7 @@ class Estimate:
         self, shard: Shard, team: Team, pilot: Pilot, network: AdaptiveNetwork, tol: float
     ) -> None:
         self.shard, self.team, self.pilot = shard, team, pilot
-        self.layers = [*network.layers, *([] if network.tail is None else [network.tail])]
+        self.layers = [x for x in (*network.layers, network.tail) if isinstance(x, Layer)]
         self.sampled, self.right = pilot.factors
         self.left = self.right.new_zeros(shard.shape[0], self.right.shape[1])
         self.counts = self.right.new_zeros(shard.shape[0])

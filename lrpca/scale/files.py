@@ -13,10 +13,10 @@ from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
 from lrpca.core.driver import Progress
-from lrpca.io.arrays import FORMATS
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, ShardFit, fit_shard
 from lrpca.scale.shard import Shard, count_observed
+from lrpca.scale.source import map_array
 from lrpca.scale.team import Team
 
 _NAMES = ("low_rank.npy", "sparse.npy", "left.npy", "right.npy")
@@ -84,12 +84,16 @@ def decompose_file(
 
 
 def _open(path: Path, processes: int) -> np.ndarray:
-    matrix = FORMATS[".npy"].read(path)
+    matrix = map_array(path)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{path} must hold one matrix that is not empty; got shape {matrix.shape}")
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(
+            f"only real numbers can be taken in blocks, and {path} holds {matrix.dtype}"
+        )
     if max(matrix.shape) < processes:
         raise ValueError(f"a matrix of shape {matrix.shape} is too small for {processes} processes")
-    return np.asarray(matrix)
+    return matrix
 
 
 def _write(stage: Path, shard: Shard, team: Team, fit: ShardFit, onward: range, wide: bool) -> None:

@@ -7,6 +7,7 @@ import torch.distributed as dist
 
 from lrpca.core.dense import DenseObservations
 from lrpca.core.driver import Progress
+from lrpca.core.embedding import Embedding
 from lrpca.core.inputs import read_input
 from lrpca.core.kinds import Kind
 from lrpca.core.result import Result
@@ -48,9 +49,10 @@ def decompose_sharded(
 
     def read() -> tuple[DenseObservations, Kind]:
         source = read_input(rows, mask, device)
-        if source.batched or not isinstance(source.matrices[0], DenseObservations):
-            raise TypeError("a shard must be one dense matrix; mark missing entries with NaN")
-        return source.matrices[0], source.kind
+        data = source.matrices[0]
+        if source.batched or not isinstance(data, DenseObservations) or isinstance(data, Embedding):
+            raise TypeError("a shard must be one dense matrix of real numbers, with NaN for gaps")
+        return data, source.kind
 
     team = Team(dist.group.WORLD if group is None else group)
     with torch.no_grad():

@@ -128,6 +128,11 @@ def test_bad_input_leaves_nothing(fault, options, cause, problem, split, tmp_pat
     assert not (tmp_path / "out").exists()
 
 
+def test_complex_numbers_are_refused(split):
+    with pytest.raises(TypeError, match="only real numbers"):
+        split(np.ones((9, 9), np.complex64))
+
+
 def test_earlier_results_survive_a_refusal_and_a_full_disk(problem, split, tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "full")
@@ -145,6 +150,7 @@ def test_earlier_results_survive_a_refusal_and_a_full_disk(problem, split, tmp_p
 
 UNDER_A_CAP = """
 import os, re, resource, numpy as np
+from pathlib import Path
 from lrpca.scale.command import wants_blocks
 from lrpca.scale.files import decompose_file
 
@@ -155,7 +161,7 @@ resource.setrlimit(resource.RLIMIT_DATA, (used + quarter, used + quarter))
 try:
     np.empty(quarter + (1 << 20), np.uint8)
 except MemoryError:
-    assert wants_blocks(np.load("Y.npy", mmap_mode="r"), "lrpca")
+    assert wants_blocks(Path("Y.npy"), "lrpca")
     print(decompose_file("Y.npy", "out")["status"])
 """
 

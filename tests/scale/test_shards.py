@@ -132,6 +132,7 @@ def test_bad_input_in_one_process_is_raised_in_all(problem, job):
         "infinities": {"rows": Y * np.inf},
         "same rank": {"rank": 2},
         "one dense matrix": {"rows": Y[None]},
+        "of real numbers": {"rows": Y * 1j},
     }
 
     def work(index):
