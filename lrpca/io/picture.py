@@ -29,7 +29,8 @@ def write_picture(
     shown = np.ix_(*(spread_indices(length, _MOST_LINES).numpy() for length in values.shape))
     given, fitted = values[shown], result.low_rank[shown]
     figure = Figure(figsize=(13, 8), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(2, 1))
+    halves = figure.add_gridspec(2, height_ratios=(2, 1))
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     maps = top.subplots(1, 3, sharey=True)
     spectrum, convergence = bottom.subplots(1, 2)
     figure.suptitle(f"{values.shape[0]} × {values.shape[1]}: {result.status}, rank {result.rank}")

@@ -141,7 +141,8 @@ class PCP(Solver[PCPState]):
 def _clamped(data: Observations, matrix: Tensor, limit: Tensor | float) -> tuple[Tensor, Tensor]:
     """The entries cut back to `limit`, complex ones along their phase; and which were cut."""
     if not isinstance(data, Embedding):
-        return matrix.clamp(-limit, limit), matrix.abs() >= limit
+        bound = torch.as_tensor(limit, dtype=matrix.dtype, device=matrix.device)
+        return matrix.clamp(-bound, bound), matrix.abs() >= bound
     size = joint_size(matrix)
     return matrix * (limit / size).clamp_max(1), size >= limit
 
