@@ -27,7 +27,12 @@ def readers_own(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((120, 5)) @ rng.standard_normal((5, 100))
     Y = X + 10 * (rng.random(X.shape) < 0.05)
-    np.save("Y.npy", Y)
+    for name in ("Y.npy", "part-0.npy"):
+        np.save(name, Y)
+    # What torchrun sets, for a group of one process on a free port.
+    group = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    for name, value in group.items():
+        monkeypatch.setenv(name, value)
     rows, cols = np.nonzero(rng.random(Y.shape) < 0.8)
     A, B = (rng.standard_normal((700, size)) / np.sqrt(700) for size in (40 * 30, 50))
     b = A @ np.outer(X[:40, 0], X[0, :30]).ravel() + 5 * B[:, 0]
@@ -38,7 +43,8 @@ def readers_own(tmp_path, monkeypatch):
             frame[10:26, 11 * number : 11 * number + 12] = 240
             movie.write(frame, number / 10)
     return {
-        **{"lrpca": lrpca, "np": np, "scipy": scipy, "Y": Y, "A": A, "B": B, "b": b},
+        **{"lrpca": lrpca, "np": np, "numpy": np, "scipy": scipy},
+        **{"Y": Y, "A": A, "B": B, "b": b},
         **{"rows": rows, "cols": cols, "values": Y[rows, cols]},
         **{"first_frames": frames, "camera": frames[:2]},
     }
