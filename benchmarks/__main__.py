@@ -6,11 +6,22 @@ import time
 import warnings
 from pathlib import Path
 
-from benchmarks import accaltproj, apgd, compare, learned, manifold, network, nleq, tables
+from benchmarks import (
+    accaltproj,
+    apgd,
+    compare,
+    gpu,
+    learned,
+    manifold,
+    network,
+    nleq,
+    speed,
+    tables,
+)
 from benchmarks.report import ROOT, Experiment, Setup, hardware
 from lrpca import ConvergenceWarning
 
-_MODULES = (network, tables, learned, accaltproj, manifold, apgd, nleq, compare)
+_MODULES = (speed, network, tables, learned, accaltproj, manifold, apgd, nleq, compare, gpu)
 UNTIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.UNTIMED.items()}
 TIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.TIMED.items()}
 EXPERIMENTS = UNTIMED | TIMED

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from lrpca.core.result import Result
     from lrpca.estimator import RobustPCA
     from lrpca.network.checkpoint import load_pretrained
+    from lrpca.scale.files import decompose_file
+    from lrpca.scale.sharded import decompose_sharded
     from lrpca.video.model import BackgroundModel
     from lrpca.video.separation import separate
 
@@ -19,6 +21,8 @@ __all__ = [
     "Result",
     "RobustPCA",
     "decompose",
+    "decompose_file",
+    "decompose_sharded",
     "load_pretrained",
     "separate",
 ]
@@ -30,6 +34,8 @@ _HOMES = {
     "Result": "lrpca.core.result",
     "RobustPCA": "lrpca.estimator",
     "decompose": "lrpca.api",
+    "decompose_file": "lrpca.scale.files",
+    "decompose_sharded": "lrpca.scale.sharded",
     "load_pretrained": "lrpca.network.checkpoint",
     "separate": "lrpca.video.separation",
 }

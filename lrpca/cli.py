@@ -37,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         remedy = "try --scale 0.5 for a video, or fewer --columns for a matrix"
         return _fail(f"out of memory; {remedy}" + f" ({error})" * bool(error.args), _FAILED)
+    except ConnectionError as error:
+        return _fail(error, _FAILED)
     except OSError as error:
         if error.errno in _NO_ROOM:
             return _fail(f"no space to write {args.out}; free some or use another disk", _FAILED)
@@ -114,10 +116,12 @@ def _parser() -> argparse.ArgumentParser:
 def _run(args: argparse.Namespace) -> Summary:
     from lrpca.io.document import Selection
     from lrpca.io.formats import holds_numbers, read_document
+    from lrpca.scale.command import place_in_job
 
     options = _given(args, _TABLE_OPTIONS)
     if not args.demo and not args.input.exists():
         raise FileNotFoundError(f"{args.input} does not exist; check the path")
+    args.quiet |= place_in_job(None if options else args.input) > 0
     if not args.demo and holds_numbers(args.input):
         if "header" in options:
             options["header"] = options["header"] == "yes"
@@ -148,11 +152,15 @@ def _split_video(footage: Any, args: argparse.Namespace) -> Summary:
 
 def _split_matrix(document: "Document", args: argparse.Namespace) -> Summary:
     from lrpca.matrix_job import split_document
+    from lrpca.scale.command import split_file, wants_blocks
 
     for name in _given(args, _VIDEO_OPTIONS):
         raise ValueError(f"--{name} is for video, and {args.input} is a matrix; leave it out")
     with _progress_bar(args, "layer", None) as bar:
         options = _fit_options(args) | {"progress": lambda _: bar.update()}
+        whole = not _given(args, _TABLE_OPTIONS)
+        if whole and wants_blocks(args.input, options.get("method", "lrpca")):
+            return split_file(args.input, args.out, overwrite=args.overwrite, **options)
         return split_document(document, args.input, args.out, args.overwrite, **options)
 
 

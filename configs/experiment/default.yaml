@@ -7,12 +7,12 @@ defaults:
 
 fit:
   stage_steps: 80
-  joint_steps: 160
+  joint_steps: 120
   window: 2
-  batch: 2
+  batch: 3
   learning_rate: 0.06
 tail:
   layers: 4
-  steps: 80
+  steps: 50
 loss:
   floor: 1.0e-6

@@ -162,7 +162,7 @@ class Result:
 
     @property
     def backend(self) -> str:
-        """What made the passes over the data: "numba" or "torch"."""
+        """What made the passes over the data: "numba", "triton" or "torch"."""
         return self._worst.backend
 
     def __getitem__(self, index: int) -> "Result":

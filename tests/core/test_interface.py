@@ -1,7 +1,6 @@
 import random
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -91,9 +90,7 @@ def test_running_out_of_iterations_warns():
 def test_gradients_reach_the_input_and_the_weights(name):
     model = lrpca.load_pretrained(name)
     data = PROBLEM.Y.double().requires_grad_()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lrpca.ConvergenceWarning)
-        model(data, rank=3, max_iter=2).low_rank.square().sum().backward()
+    model(data, rank=3).low_rank.square().sum().backward()
     assert model.layers[0].log_threshold.grad.abs().sum() > 0
     # The answer scales with the input, so by Euler's theorem ⟨∇‖X‖², Y⟩ is about 2‖X‖².
     assert (data.grad * data).sum().item() == pytest.approx(2 * np.square(TRUTH).sum(), rel=0.05)

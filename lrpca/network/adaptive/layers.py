@@ -18,14 +18,14 @@ _LARGEST_STEP = 1.9
 
 
 def _log_multiplier(value: float) -> nn.Parameter:
-    return nn.Parameter(torch.tensor([math.log(value), 0.0, 0.0, 0.0, 0.0]))
+    return nn.Parameter(torch.tensor([math.log(value), 0.0, 0.0, 0.0, 0.0, 0.0]))
 
 
 class _Thresholding(nn.Module):
     """A threshold, a softness and a step that suit the residual at hand.
 
-    Each is exp(θ · (1, dirty, crowding, scarcity, calm)), where `dirty` is the share of entries
-    that are not clean. `Calibration` and `AdaptiveState` define the others.
+    Each is exp(θ · (1, dirty, crowding, plenty, want, calm)). `dirty` is the share of entries that
+    are not clean, and `plenty` and `want` are how far the scarcity is under and over a quarter.
     """
 
     def __init__(self, threshold: float) -> None:
@@ -40,8 +40,10 @@ class _Thresholding(nn.Module):
         weights = torch.stack(
             [self.log_threshold, self.log_softness, self.log_step, self.log_leniency]
         )
-        # Scarcity is centred and stretched to vary as much as the others, which eases training.
-        context = [1.0, 1 - measured.clean, measured.crowding, 4 * measured.scarcity - 1, calm]
+        # Large and small problems get a slope each, so that neither is tuned at the other's cost.
+        scarcity = 4 * measured.scarcity - 1
+        plenty, want = max(-scarcity, 0.0), max(scarcity, 0.0)
+        context = [1.0, 1 - measured.clean, measured.crowding, plenty, want, calm]
         logs = (weights @ weights.new_tensor(context)).to(measured.scales.rows)
         (multiplier, softness, step, _), power = logs.exp().unbind(), logs[3]
         rows, cols = (

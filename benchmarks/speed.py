@@ -1,0 +1,187 @@
+"""Speed, as ratios from one run. Every solve must end within 1e-4 of the truth.
+
+Each contender, ours too, gets the loosest setting at which it does.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from scipy.io import loadmat
+
+import lrpca
+from benchmarks import peers
+from benchmarks.report import Experiment, Setup, data_folder, table
+from benchmarks.scoring import RECOVERED, error, factors_of
+from lrpca.core.dense import DenseObservations
+from lrpca.core.solver import Solver
+from lrpca.kernels import Influence, Matrix, Pair, numba_cpu, reference
+from lrpca.training.problem import Problem
+from lrpca.training.synthetic import synthetic_problem
+
+_TOLERANCES = (1e-4, 3e-5, 1e-5, 1e-6, 1e-7)
+_CLASSICAL = ("ircur", "accaltproj", "nleq")
+
+
+def _least_time(work: Callable[[], object], first: float | None = None) -> float:
+    """The best of up to 20 runs, or of as many as fit in two seconds."""
+    times = [] if first is None else [first]
+    while len(times) < 20 and sum(times) < 2:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def _time_to_recover(run: Callable[[Any], Any], settings: Iterable[Any], truth: Pair) -> float:
+    for setting in settings:
+        started = time.perf_counter()
+        answer = run(setting)
+        first = time.perf_counter() - started
+        if isinstance(answer, lrpca.Result):
+            wrong, first = error(factors_of(answer), truth), None  # type: ignore[assignment]
+        else:
+            whole = truth.rows @ truth.cols.T
+            wrong = ((torch.as_tensor(answer()) - whole).norm() / whole.norm()).item()
+        if wrong < RECOVERED:
+            return _least_time(partial(run, setting), first)
+    return float("nan")
+
+
+def _ours(problem: Problem, method: str = "lrpca") -> float:
+    def run(tol: float) -> lrpca.Result:
+        return lrpca.decompose(problem.Y, problem.rank, method=method, tol=tol)
+
+    return _time_to_recover(run, _TOLERANCES, problem.truth)
+
+
+def _ratios(rows: Iterable[tuple[str, float, float]]) -> str:
+    cells = (
+        [name, 1e3 * theirs, 1e3 * ours, f"{theirs / ours:.1f}×"] for name, theirs, ours in rows
+    )
+    return table(["against", "theirs, ms", "ours, ms", "ratio"], cells)
+
+
+def against_peers(setup: Setup) -> str:
+    """A whole solve against the paper's algorithm in eager torch, and against PyPI's packages."""
+    folder = data_folder("synthetic")
+    large = synthetic_problem(setup.pick(3000, 1000))
+    eager = partial(peers.eager_paper, large.Y, 5, loadmat(folder / "lrpcanet_alpha0.1.mat"))
+    theirs = _time_to_recover(eager, range(4, 17), large.truth)
+    rows = [(f"the paper's algorithm, {len(large.Y)}²", theirs, _ours(large))]
+    content = loadmat(folder / "n1000_r5_alpha0.1.mat")
+    Y, *truth = (torch.from_numpy(content[key]) for key in ("Y_star", "U_star", "V_star"))
+    ours = _ours(Problem(Y, Pair(*truth), 5))
+    for peer in setup.pick((peers.rpca, peers.pyrpca, peers.skpcp), (peers.rpca,)):
+        theirs = _time_to_recover(partial(peer, Y, 5), _TOLERANCES, Pair(*truth))
+        rows.append((f"`{peer.__name__}`, 1000²", theirs, ours))
+    return _ratios(rows)
+
+
+def against_classical(setup: Setup) -> str:
+    """A whole solve against our own quickest classical solvers, by size."""
+    rows = []
+    for size in setup.pick((1000, 3162, 10000), (300,)):
+        problem = synthetic_problem(size)
+        ours, *theirs = (_ours(problem, method) for method in ("lrpca", *_CLASSICAL))
+        best = min(seconds for seconds in theirs if seconds == seconds)
+        rows.append([f"{size}²", *(1e3 * s for s in (ours, *theirs)), f"{best / ours:.1f}×"])
+    names = (f"`{name}`, ms" for name in ("lrpca", *_CLASSICAL))
+    return table(["size", *names, "best rival over ours"], rows)
+
+
+@torch.inference_mode()
+def _layer_time(network: Solver[Any], problem: Problem) -> float:
+    data = DenseObservations(problem.Y)
+    state = network.init(data, problem.rank)
+    network.step(data, state)
+    return _least_time(lambda: network.step(data, state))
+
+
+def one_layer(setup: Setup) -> str:
+    """A layer against the paper's formulas in eager torch, and against one read of the data."""
+    square = synthetic_problem(setup.pick(3000, 300))
+    tall = synthetic_problem(setup.pick((57600, 960), (600, 60)), 2)
+    eager = _least_time(lambda: peers.eager_layer(square.Y, square.truth, 1e-4, 0.5))
+    read, rows = _least_time(tall.Y.sum), []
+    for name, checkpoint in (("lrpca-paper", "paper-10"), ("lrpca", "default")):
+        network = lrpca.load_pretrained(checkpoint)
+        on_square, on_tall = (_layer_time(network, problem) for problem in (square, tall))
+        cells = (
+            1e3 * on_square,
+            f"{eager / on_square:.1f}×",
+            1e3 * on_tall,
+            f"{on_tall / read:.1f}×",
+        )
+        rows.append([f"`{name}`", *cells])
+    header = ["a layer of", "3000², rank 5, ms", f"eager torch ({1e3 * eager:.0f} ms) over it"]
+    header += ["57600 × 960, rank 2, ms", f"over `Y.sum()` ({1e3 * read:.0f} ms)"]
+    return table(header, rows)
+
+
+def high_ranks(setup: Setup) -> str:
+    """The fused pass against the reference, which is BLAS on blocks of rows."""
+    rows = []
+    for rank in setup.pick((20, 50, 100), (20,)):
+        problem = synthetic_problem(setup.pick(3000, 300), rank)
+        data, factors = DenseObservations(problem.Y), problem.truth
+        matrix, influence = Matrix(problem.Y, None, data.filled(1.0)), Influence(data.filled(1e-3))
+        arguments = (matrix, factors, influence, factors, data.nothing)
+        times = (_least_time(partial(side.sweep, *arguments)) for side in (reference, numba_cpu))
+        rows.append((f"tiled BLAS, rank {rank}", next(times), next(times)))
+    return _ratios(rows)
+
+
+_COLD = """
+import time, torch
+Y = torch.rand(1000, 5) @ torch.rand(5, 1000)
+started = time.perf_counter()
+import lrpca
+lrpca.decompose(Y, 5)
+print(time.perf_counter() - started)
+"""
+_MEMORY = """
+import resource, sys, torch, lrpca
+lrpca.decompose(torch.randn(500, 5) @ torch.randn(5, 500), 5)
+n = int(sys.argv[1])
+Y = torch.randn(n, 5) @ torch.randn(5, n)
+for row in Y:
+    row += (torch.rand(n) < 0.1) * torch.randn(n)
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+assert lrpca.decompose(Y, 5).status == "exact"
+print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / Y.nbytes)
+"""
+
+
+def costs(setup: Setup) -> str:
+    """The first solve of a process, with and without compiled kernels on disk; extra memory."""
+
+    def measure(program: str, *arguments: str, **environment: str) -> float:
+        command = [sys.executable, "-c", program, *arguments]
+        return float(subprocess.check_output(command, env=os.environ | environment))
+
+    with tempfile.TemporaryDirectory() as cache:
+        ever, later = (measure(_COLD, **setup.pick({"NUMBA_CACHE_DIR": cache}, {})) for _ in "12")
+    size = setup.pick(10000, 1000)
+    rows = [
+        ["the first solve ever, after `import torch`", f"{ever:.1f} s"],
+        ["the first solve of a later process", f"{later:.1f} s"],
+        [f"extra memory at {size}², over that of Y", f"{measure(_MEMORY, str(size)):.1%}"],
+    ]
+    return table(["cost", "measured"], rows)
+
+
+UNTIMED: dict[str, Experiment] = {}
+TIMED: dict[str, Experiment] = {
+    "speed-peers": against_peers,
+    "speed-classical": against_classical,
+    "speed-layer": one_layer,
+    "speed-ranks": high_ranks,
+    "speed-costs": costs,
+}

@@ -1,0 +1,117 @@
+"""The shipped default network, with default options, against the truth."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.io import loadmat
+
+import lrpca
+from benchmarks import tables
+from benchmarks.kinds import BASE, EXACT, NOISY, solve, solve_doubtful, svd_error
+from lrpca.kernels import Pair
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.training.mixture import Recipe, make_problem
+from lrpca.training.problem import Problem
+from lrpca.training.synthetic import synthetic_problem
+
+quiet = pytest.mark.filterwarnings("ignore::lrpca.ConvergenceWarning")
+SEED = 100
+
+
+@quiet
+@pytest.mark.parametrize(("density", "layers"), [("0.1", 3), ("0.3", 4)])
+def test_the_authors_problems(data_dir, density, layers):
+    content = loadmat(data_dir / "synthetic" / f"n1000_r5_alpha{density}.mat")
+    Y, *truth = (torch.from_numpy(content[key]) for key in ("Y_star", "U_star", "V_star"))
+    problem = Problem(Y, Pair(*truth), 5)
+    assert solve(problem, 5, max_iter=layers)[1] < 1e-4
+    assert solve(problem, 5)[1] < 1e-4
+    assert solve(problem, 5, tol=1e-6)[1] < 1e-6
+
+
+def test_float64_goes_on_to_its_own_precision():
+    result, error = solve(make_problem(BASE, SEED, torch.float64), 5, tol=1e-12)
+    assert result.status == "exact" and error < 1e-12
+
+
+@pytest.mark.parametrize("density", [0.6, 0.8])
+def test_most_entries_may_be_outliers(density):
+    result, error = solve(synthetic_problem(1000, 5, density, seed=SEED), 5)
+    assert result.status == "exact" and error < 1e-4
+
+
+@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("times", [1, None, 3])
+def test_recovery_with_the_rank_given_found_or_too_high(name, times):
+    recipe = EXACT[name]
+    result, error = solve(make_problem(recipe, SEED), times and times * recipe.rank)
+    assert (result.status, result.rank) == ("exact", recipe.rank)
+    assert error < 1e-4
+
+
+@pytest.mark.parametrize("name", NOISY)
+def test_noise_is_reached_measured_and_not_flagged(name):
+    recipe = NOISY[name]
+    problem = make_problem(recipe, SEED)
+    result, error = solve(problem, recipe.rank)
+    assert result.status == "converged"
+    assert error < 1.3 * svd_error(problem)
+    assert result.noise == pytest.approx(recipe.noise, rel=0.2)
+    assert result.outliers[~problem.corrupted].double().mean() < 0.005
+
+
+def test_exact_is_never_wrong():
+    runs = [solve_doubtful(seed, max_iter=40) for seed in range(1000, 1064)]
+    exact = [error for result, error in runs if result.status == "exact"]
+    assert max(exact) < 1e-3
+    assert len(exact) >= 8 and sum(not error < 1e-3 for _, error in runs) >= 20
+
+
+def test_the_units_of_columns_do_not_decide_what_is_an_outlier():
+    problem = make_problem(Recipe((400, 30), rank=3, size=5), SEED, torch.float64)
+    units = torch.logspace(-4, 4, 30, dtype=torch.float64)
+    result = lrpca.decompose(problem.Y * units)
+    truth = problem.truth.rows @ problem.truth.cols.T
+    assert (result.low_rank / units - truth).norm() < 1e-3 * truth.norm()
+    assert (result.outliers != problem.corrupted).double().mean() < 0.002
+
+
+def test_a_black_border_is_not_taken_for_the_noise():
+    problem = make_problem(replace(BASE, noise=0.05, size=5), SEED)
+    problem.Y[:200] = problem.truth.rows[:200] = 0
+    result, error = solve(problem, None)
+    assert result.noise == pytest.approx(0.05, rel=0.2) and error < 0.02
+
+
+def test_clusters_are_structure_and_scattered_counts_are_not():
+    clusters = np.kron(np.eye(4), np.ones((30, 20)))
+    np.testing.assert_allclose(lrpca.decompose(clusters).low_rank, clusters, atol=1e-3)
+    counts = np.random.default_rng(0).poisson(0.03, (200, 100))
+    np.testing.assert_array_equal(lrpca.decompose(counts).sparse, counts)
+
+
+def test_a_wholly_corrupt_row_is_reported():
+    problem = make_problem(replace(BASE, size=5), SEED)
+    problem.Y[7] = 50 * torch.randn(400, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(lrpca.ConvergenceWarning, match="too few to determine"):
+        result = lrpca.decompose(problem.Y)
+    assert (result.status, result.rank) == ("converged", 5)
+
+
+@pytest.mark.parametrize("name", ["parking", "air quality"])
+def test_real_tables_are_repaired_better_than_by_pcp(data_dir, name):
+    values = tables.read_tables(data_dir / "tables")[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lrpca.ConvergenceWarning)
+        rival = tables.repair_error(values, tables.standardised(tables.by("pcp")), SEED)
+    assert tables.repair_error(values, tables.by("lrpca"), SEED) < rival
+
+
+@quiet
+def test_feedforward_only_and_recurrent_only():
+    problem = make_problem(BASE, SEED)
+    assert solve(problem, 5, method=AdaptiveNetwork(layers=2, recurrent=False))[0].n_iter == 2
+    assert solve(problem, 5, method=AdaptiveNetwork(layers=0))[1] < 1e-4
