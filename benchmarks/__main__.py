@@ -25,7 +25,7 @@ _MODULES = (speed, network, tables, learned, accaltproj, manifold, apgd, nleq, c
 UNTIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.UNTIMED.items()}
 TIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.TIMED.items()}
 EXPERIMENTS = UNTIMED | TIMED
-_GROUPS = {"untimed": list(UNTIMED), "timed": list(TIMED)}
+_GROUPS = {"untimed": list(UNTIMED), "timed": list(TIMED), "speed": list(speed.TIMED)}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
         nargs="+",
         choices=[*EXPERIMENTS, *_GROUPS],
         metavar="NAME",
-        help="an experiment; 'untimed'; or 'timed', for which the machine should be idle",
+        help="an experiment or a group: untimed; or timed or speed, on an idle machine",
     )
     parser.add_argument("--quick", action="store_true", help="small problems, to try it out")
     parser.add_argument("--trials", type=int, help="problems for each cell of a table")

@@ -72,12 +72,12 @@ def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
     deviation = max(peak.deviation, 1.0)
     inside, near = (np.count_nonzero(ratios.numpy() <= reach * deviation) for reach in (3, 9))
     scales = Pair(quantiles.rows * deviation, quantiles.cols * deviation)
-    sides = [side.numpy(force=True).astype(np.float64) for side in scales]
+    on_host = [side.numpy(force=True).astype(np.float64) for side in scales]
     clean = min(max(peak.share, _LEAST_CLEAN), 1.0)
     return Calibration(
         scales=scales,
-        typical=max(float(np.partition(side, len(side) // 2)[len(side) // 2]) for side in sides),
-        worst=max(math.sqrt(np.square(side).sum() / len(side)) for side in sides),
+        typical=max(float(np.partition(side, len(side) // 2)[len(side) // 2]) for side in on_host),
+        worst=max(math.sqrt(np.square(side).sum() / len(side)) for side in on_host),
         clean=clean,
         crowding=min(float(near - inside) / max(float(inside), 1.0), 1.0),
         scarcity=min(math.sqrt(max(rank, 1) * max(data.shape) / (clean * data.count)), 0.6),
