@@ -43,7 +43,9 @@ class _Thresholding(nn.Module):
         # Large and small problems get a slope each, so that neither is tuned at the other's cost.
         scarcity = 4 * measured.scarcity - 1
         plenty, want = max(-scarcity, 0.0), max(scarcity, 0.0)
-        context = [1.0, 1 - measured.clean, measured.crowding, plenty, want, calm]
+        # The root spreads out the small values, which tell harmless outliers from large ones.
+        crowding = 2 * measured.crowding ** (1 / 3) - 0.6
+        context = [1.0, 1 - measured.clean, crowding, plenty, want, calm]
         logs = (weights @ weights.new_tensor(context)).to(measured.scales.rows)
         (multiplier, softness, step, _), power = logs.exp().unbind(), logs[3]
         rows, cols = (
