@@ -17,6 +17,8 @@ _STALLED = 0.3
 _LONG_STAGE = 10
 # After this many layers without progress the thresholds are held, so that the fit can settle.
 _PATIENCE = 3
+_STUCK = 30.0
+_RESCUE_LAYERS = 14
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
 # their lines a little, and should not be shrunk until they pass for data.
 _UNEVEN = 2.5
@@ -50,6 +52,8 @@ class AdaptiveState(State):
     """Layers since either of those last fell."""
     closed: bool = False
     """Whether this stage began by finding no further component."""
+    rescues: int = 0
+    """Layers of this stage that were spent on stuck lines."""
     finished: bool = False
 
     @property
@@ -73,6 +77,13 @@ class AdaptiveState(State):
         return self.measured.clean < 0.6 * self.broad.clean
 
     def remeasured(self) -> "AdaptiveState":
+        if self.closed and self.rescues < _RESCUE_LAYERS and (stuck := self._stuck_lines()):
+            # Open their thresholds wide, and close them more slowly than their residuals would.
+            change = 0.7 if self.rescues else 8.0
+            sides = zip(self.measured.scales, stuck, strict=True)
+            scales = Pair(*(side.where(~lines, change * side) for side, lines in sides))
+            measured = self.measured._replace(scales=scales)
+            return replace(self, measured=measured, rescues=self.rescues + 1)
         if self.closed and self.idle >= _PATIENCE:
             return replace(self, idle=self.idle + 1)
         factors = algebra.scaled(self.factors, self.gain)
@@ -86,6 +97,14 @@ class AdaptiveState(State):
             best = (min(typical, measured.typical), min(worst, measured.worst))
             return replace(state, best=best, idle=0)
         return replace(state, idle=self.idle + 1)
+
+    def _stuck_lines(self) -> Pair | None:
+        """Lines that are far from fitted although all the others are nearly perfect."""
+        if self.measured.typical > 1e-4 * algebra.rms(algebra.scaled(self.factors, self.gain)):
+            return None
+        sides = zip(self.gain, self.units, strict=True)
+        stuck = Pair(*(_STUCK * gain < unit for gain, unit in sides))
+        return stuck if stuck.rows.any() or stuck.cols.any() else None
 
     def has_settled(self) -> bool:
         """Whether the last move was small beside the statistical error of the fit, or rounding."""
