@@ -18,7 +18,7 @@ _LONG_STAGE = 10
 # After this many layers without progress the thresholds are held, so that the fit can settle.
 _PATIENCE = 3
 _STUCK = 30.0
-_RESCUE_LAYERS = 14
+_RESCUE_LAYERS = 24
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
 # their lines a little, and should not be shrunk until they pass for data.
 _UNEVEN = 2.5
@@ -79,7 +79,7 @@ class AdaptiveState(State):
     def remeasured(self) -> "AdaptiveState":
         if self.closed and self.rescues < _RESCUE_LAYERS and (stuck := self._stuck_lines()):
             # Open their thresholds wide, and close them more slowly than their residuals would.
-            change = 0.7 if self.rescues else 8.0
+            change = 0.82 if self.rescues else 8.0
             sides = zip(self.measured.scales, stuck, strict=True)
             scales = Pair(*(side.where(~lines, change * side) for side, lines in sides))
             measured = self.measured._replace(scales=scales)
