@@ -168,11 +168,16 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         crowded = 4 * algebra.rank_of(factors) > short
         if not state.closed:  # No need to grow on when it is plain that no gap will come.
             return crowded and state.began[1] > 0.015 * algebra.rms(factors)
+        faintest = growth.weakest(factors) / math.sqrt(short * long)
         if crowded:
-            return measured.worst > 1e-3 * growth.weakest(factors) / math.sqrt(short * long)
+            return measured.worst > 1e-3 * faintest
         if measured.clean < 0.6:
             return False
         if state.weakest < 5 * growth.noise_edge(state.view, measured.typical):
+            return True
+        columns = int(data.shape[0] >= data.shape[1])
+        noise = measured.scales[columns].detach() / state.gain[columns]
+        if measured.typical > 0.1 * faintest and noise.quantile(0.9) > 2 * noise.quantile(0.1):
             return True
         with torch.no_grad():
             grown = self.initial(state.view, factors, measured, 1, False)
