@@ -157,7 +157,7 @@ def _split_matrix(document: "Document", args: argparse.Namespace) -> Summary:
     for name in _given(args, _VIDEO_OPTIONS):
         raise ValueError(f"--{name} is for video, and {args.input} is a matrix; leave it out")
     with _progress_bar(args, "layer", None) as bar:
-        options = _fit_options(args) | {"progress": lambda _: bar.update()}
+        options: dict[str, Any] = {**_fit_options(args), "progress": lambda _: bar.update()}
         whole = not _given(args, _TABLE_OPTIONS)
         if whole and wants_blocks(args.input, options.get("method", "lrpca")):
             return split_file(args.input, args.out, overwrite=args.overwrite, **options)
