@@ -147,15 +147,17 @@ lrpca.decompose(Y, 5)
 print(time.perf_counter() - started)
 """
 _MEMORY = """
-import resource, sys, torch, lrpca
+import sys, torch, lrpca
+def kilobytes(key):  # Not ru_maxrss, which a child inherits.
+    return int(open("/proc/self/status").read().split(key + ":")[1].split()[0])
 lrpca.decompose(torch.randn(500, 5) @ torch.randn(5, 500), 5)
 n = int(sys.argv[1])
 Y = torch.randn(n, 5) @ torch.randn(5, n)
 for row in Y:
     row += (torch.rand(n) < 0.1) * torch.randn(n)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = kilobytes("VmRSS")
 assert lrpca.decompose(Y, 5).status == "exact"
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / Y.nbytes)
+print((kilobytes("VmHWM") - before) * 1024 / Y.nbytes)
 """
 
 

@@ -18,6 +18,20 @@ from lrpca.projection import Placement, noise_ratios, place
 _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 # However exact the fit, new rows are held to no more than this share of a column's spread.
 _LEAST_NOISE = 1e-4
+_FAILED_ROW = 30.0
+
+
+def _reliable_rows(X: np.ndarray, result: Result) -> np.ndarray:
+    """The rows with any value, less a few that could not be repaired and would skew the model."""
+    present = ~np.isnan(X).all(axis=1)
+    kept = ~(np.isnan(X) | result.outliers)[present]
+    fitted = np.nan_to_num(result.low_rank[present])
+    misfit = np.where(kept, np.abs(X[present] - fitted), 0)
+    usual = np.quantile(misfit, 0.9, axis=0) + _LEAST_NOISE * fitted.std(axis=0)
+    failed = (kept.sum(axis=1) <= result.rank) | (misfit > _FAILED_ROW * usual).any(axis=1)
+    if failed.mean() < 0.1:
+        present[present] = ~failed
+    return present
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -69,7 +83,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.low_rank_, self.sparse_ = result.low_rank, result.sparse
         self.n_iter_ = result.n_iter + 1
 
-        present = ~np.isnan(X).all(axis=1)
+        present = _reliable_rows(X, result)
         left, right = result.left[present].astype(np.float64), result.right.astype(np.float64)
         self.mean_ = right @ left.mean(0)
         triangle = np.linalg.qr(left - left.mean(0), mode="r")

@@ -14,6 +14,8 @@ from lrpca.kernels import Influence, Pair
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
+# The estimate of the error can be a little low, so it must be this far within the tolerance.
+_MARGIN = 0.7
 _MOST_GRAM_ENTRIES = 1 << 26
 
 
@@ -36,8 +38,13 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
 
     # A Newton step on the fitted entries estimates how far off the estimate still is.
     held = Pair(*((weight[:, 1] / max(rank, 1)).clamp_min(1e-12) for weight in sums.weight))
-    step = sum((pull / h[:, None]).square().sum() for pull, h in zip(sums.pull, held, strict=True))
-    if step > tolerance**2 * data.shape[0] * data.shape[1]:
+    steps = [
+        (pull / h[:, None]).square().sum(1) / length
+        for pull, h, length in zip(sums.pull, held, data.shape[::-1], strict=True)
+    ]
+    # The window cuts off a line that is further out, so its step would tell only a part.
+    lagging = any(step.max() > (0.3 * WINDOW * tolerance) ** 2 for step in steps)
+    if lagging or sum(step.mean() for step in steps) > (_MARGIN * tolerance) ** 2:
         return False
     for side in (0, 1):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.

@@ -151,7 +151,7 @@ class _Run:
                 loose = estimate.count_undetermined()
                 if not loose:
                     return "exact", None
-            error = _SETTLED * max(noise, estimate.measured.typical) * math.sqrt(self.free_share)
+            error = _SETTLED * max(noise, estimate.measured.worst) * math.sqrt(self.free_share)
             # Real data can drift for long along directions that change the residual by nothing.
             slack = max(error * max(1, index / 5), 4 * estimate.eps * estimate.size)
             still = still + 1 if estimate.agreed(moved <= slack) else 0

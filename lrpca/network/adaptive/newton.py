@@ -30,9 +30,11 @@ def newton_step(
     ]
     if not any(short):
         return _step_together(data, left, right, influence, step)
+    # At full rank nothing is noise, and shrinking towards a prior would only hold the fit back.
+    noise = measured.typical if algebra.rank_of(factors) < min(data.shape) else 0.0
     for side in (0, 1) if data.shape[0] >= data.shape[1] else (1, 0):
         factors = step_side(
-            data, factors, influence, step, side, trust[1 - side], short[side], measured.typical
+            data, factors, influence, step, side, trust[1 - side], short[side], noise
         )
     return factors
 
