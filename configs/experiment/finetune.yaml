@@ -11,6 +11,6 @@ fit:
   learning_rate: 0.05
 tail:
   layers: 60
-  steps: 60
+  steps: 30
 loss:
   over: last

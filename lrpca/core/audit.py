@@ -14,8 +14,6 @@ from lrpca.kernels import Influence, Pair
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
-# The estimate of the error can be a little low, so it must be this far within the tolerance.
-_MARGIN = 0.7
 _MOST_GRAM_ENTRIES = 1 << 26
 
 
@@ -44,7 +42,7 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
     ]
     # The window cuts off a line that is further out, so its step would tell only a part.
     lagging = any(step.max() > (0.3 * WINDOW * tolerance) ** 2 for step in steps)
-    if lagging or sum(step.mean() for step in steps) > (_MARGIN * tolerance) ** 2:
+    if lagging or sum(step.mean() for step in steps) > tolerance**2:
         return False
     for side in (0, 1):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.

@@ -54,7 +54,7 @@ class TableLayer(nn.Module):
         centre, spread = _column_units(table.detach())
         table = ((table - centre) / spread).nan_to_num()
 
-        model = self._fit(table[picked], observed[picked])
+        model = self._following_floor(self._fit(table[picked], observed[picked]))
         blocks = zip(table.split(_BLOCK_ROWS), observed.split(_BLOCK_ROWS), strict=True)
         scores = torch.cat([self._scores(block, seen, model) for block, seen in blocks])
         left = torch.cat([torch.ones_like(table[:, :1]), scores], 1)
@@ -71,6 +71,14 @@ class TableLayer(nn.Module):
         # Half steps: else a spike and the cells that it misleads leave and return together.
         return (weights + self._weights(posterior.surprise, observed)) / 2
 
+    def _following_floor(self, model: _Model) -> _Model:
+        """The same values, with a gradient from the variances that the floor holds up."""
+        floor = self.log_floor.exp().to(model.variance)
+        total = model.variance + model.loadings.square().sum(1)
+        held = model.variance < 1.1 * floor * total
+        return model._replace(variance=model.variance * (floor / floor.detach()).where(held, 1.0))
+
+    @torch.no_grad()  # Gradients through so many rounds explode.
     def _fit(self, table: Tensor, observed: Tensor) -> _Model:
         """Expectation-maximisation, with one more factor allowed in each round."""
         m, n = table.shape
@@ -100,12 +108,10 @@ class TableLayer(nn.Module):
         for _ in range(3):
             deviation = torch.maximum(variance, least).sqrt()
             whitened = covariance / deviation / deviation[:, None]
-            sizes, axes = torch.linalg.eigh(whitened.detach())
+            sizes, axes = torch.linalg.eigh(whitened)
             axes = axes[:, len(sizes) - min(int((sizes > edge).sum()), most) :]
-            # One exact power step, through which gradients pass safely.
-            image = whitened @ axes
-            sizes = (axes * image).sum(0)
-            loadings = deviation[:, None] * image * (sizes - 1).sqrt() / sizes
+            sizes = sizes[len(sizes) - axes.shape[1] :]
+            loadings = deviation[:, None] * axes * (sizes - 1).sqrt()
             variance = torch.maximum(covariance.diag() - loadings.square().sum(1), least)
         return loadings, variance
 
