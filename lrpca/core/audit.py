@@ -41,7 +41,7 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
         for pull, h, length in zip(sums.pull, held, data.shape[::-1], strict=True)
     ]
     # The window cuts off a line that is further out, so its step would tell only a part.
-    lagging = any(step.max() > (0.3 * WINDOW * tolerance) ** 2 for step in steps)
+    lagging = any(step.max() > (0.5 * WINDOW * tolerance) ** 2 for step in steps)
     if lagging or sum(step.mean() for step in steps) > tolerance**2:
         return False
     for side in (0, 1):

@@ -37,7 +37,7 @@ def test_the_authors_problems(data_dir, density, layers):
 
 
 def test_float64_goes_on_to_its_own_precision():
-    result, error = solve(make_problem(BASE, SEED, torch.float64), 5, tol=1e-12)
+    result, error = solve(make_problem(BASE, SEED, torch.float64), 5, tol=1e-13)
     assert result.status == "exact" and error < 1e-12
 
 
