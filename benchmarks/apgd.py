@@ -11,7 +11,7 @@ from benchmarks.problems import Case, noisy_entries
 from benchmarks.report import Experiment, Setup, scientific, table
 from benchmarks.scoring import error, factors_of
 from lrpca.core import factors as algebra
-from lrpca.core.observations import product_at
+from lrpca.kernels.reference import product_at
 from lrpca.solvers import APGD
 
 # Shape, rank, share observed, and noise over the mean magnitude.

@@ -24,6 +24,22 @@ def eager_layer(Y: Tensor, factors: Pair, threshold: float, step: float) -> Pair
     )
 
 
+def tiled_pass(Y: Tensor, factors: Pair, threshold: float, rows: int) -> Pair:
+    """E R and Eᵀ L for E = clamp(Y − L Rᵀ), by BLAS on so many rows at a time and in place."""
+    left, right = factors
+    pulls, tile = (
+        Pair(torch.empty_like(left), torch.zeros_like(right)),
+        Y.new_empty(rows, Y.shape[1]),
+    )
+    for block, own, pull in zip(
+        Y.split(rows), left.split(rows), pulls.rows.split(rows), strict=True
+    ):
+        residual = torch.addmm(block, own, right.T, alpha=-1, out=tile[: len(block)])
+        torch.mm(residual.clamp_(-threshold, threshold), right, out=pull)
+        pulls.cols.addmm_(residual.T, own)
+    return pulls
+
+
 def eager_paper(Y: Tensor, rank: int, weights: dict[str, Any], layers: int) -> Answer:
     """Algorithm 1 with its authors' weights, rescaled from n = 1000 and rank 5 as they say."""
     thresholds, steps = weights["ths"][0] * (1000 / len(Y)) * (rank / 5), weights["step"][0]

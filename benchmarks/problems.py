@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from lrpca.core.observations import product_at
 from lrpca.kernels import Pair
+from lrpca.kernels.reference import product_at
 from lrpca.training.synthetic import synthetic_problem
 
 _CHUNK = 1 << 18

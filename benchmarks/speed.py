@@ -17,15 +17,16 @@ from scipy.io import loadmat
 
 import lrpca
 from benchmarks import peers
-from benchmarks.report import Experiment, Setup, data_folder, table
+from benchmarks.report import ROOT, Experiment, Setup, data_folder, table
 from benchmarks.scoring import RECOVERED, error, factors_of
 from lrpca.core.dense import DenseObservations
 from lrpca.core.solver import Solver
-from lrpca.kernels import Influence, Matrix, Pair, numba_cpu, reference
+from lrpca.kernels import Influence, Pair
 from lrpca.training.problem import Problem
 from lrpca.training.synthetic import synthetic_problem
 
 _TOLERANCES = (1e-4, 3e-5, 1e-5, 1e-6, 1e-7)
+_HEIGHTS = (64, 128, 256, 512, 1024)
 _CLASSICAL = ("ircur", "accaltproj", "nleq")
 
 
@@ -86,14 +87,17 @@ def against_peers(setup: Setup) -> str:
 
 def against_classical(setup: Setup) -> str:
     """A whole solve against our own quickest classical solvers, by size."""
-    rows = []
+    rows, before = [], float("nan")
     for size in setup.pick((1000, 3162, 10000), (300,)):
         problem = synthetic_problem(size)
         ours, *theirs = (_ours(problem, method) for method in ("lrpca", *_CLASSICAL))
         best = min(seconds for seconds in theirs if seconds == seconds)
-        rows.append([f"{size}²", *(1e3 * s for s in (ours, *theirs)), f"{best / ours:.1f}×"])
+        growth, before = f"{ours / before:.1f}×" if rows else "", ours
+        rows.append(
+            [f"{size}²", *(1e3 * s for s in (ours, *theirs)), f"{best / ours:.1f}×", growth]
+        )
     names = (f"`{name}`, ms" for name in ("lrpca", *_CLASSICAL))
-    return table(["size", *names, "best rival over ours"], rows)
+    return table(["size", *names, "best rival over ours", "ours over the row above"], rows)
 
 
 @torch.inference_mode()
@@ -126,15 +130,15 @@ def one_layer(setup: Setup) -> str:
 
 
 def high_ranks(setup: Setup) -> str:
-    """The fused pass against the reference, which is BLAS on blocks of rows."""
+    """The fused pass against BLAS on tiles of rows, at the best of several heights."""
     rows = []
     for rank in setup.pick((20, 50, 100), (20,)):
         problem = synthetic_problem(setup.pick(3000, 300), rank)
-        data, factors = DenseObservations(problem.Y), problem.truth
-        matrix, influence = Matrix(problem.Y, None, data.filled(1.0)), Influence(data.filled(1e-3))
-        arguments = (matrix, factors, influence, factors, data.nothing)
-        times = (_least_time(partial(side.sweep, *arguments)) for side in (reference, numba_cpu))
-        rows.append((f"tiled BLAS, rank {rank}", next(times), next(times)))
+        data, factors = DenseObservations(problem.Y, unit=1.0), problem.truth
+        ours = partial(data.sweep, factors, Influence(data.filled(1e-3)), factors, data.nothing)
+        tiled = partial(peers.tiled_pass, problem.Y, factors, 1e-3)
+        theirs = min(_least_time(partial(tiled, height)) for height in setup.pick(_HEIGHTS, (64,)))
+        rows.append((f"tiled BLAS, rank {rank}", theirs, _least_time(ours)))
     return _ratios(rows)
 
 
@@ -170,10 +174,12 @@ def costs(setup: Setup) -> str:
 
     with tempfile.TemporaryDirectory() as cache:
         ever, later = (measure(_COLD, **setup.pick({"NUMBA_CACHE_DIR": cache}, {})) for _ in "12")
-    size = setup.pick(10000, 1000)
+    size, usage = setup.pick(10000, 1000), [sys.executable, ROOT / "infer.py", "--help"]
+    helping = _least_time(partial(subprocess.check_output, usage))
     rows = [
         ["the first solve ever, after `import torch`", f"{ever:.1f} s"],
         ["the first solve of a later process", f"{later:.1f} s"],
+        ["`lrpca --help`", f"{helping:.2f} s"],
         [f"extra memory at {size}², over that of Y", f"{measure(_MEMORY, str(size)):.1%}"],
     ]
     return table(["cost", "measured"], rows)

@@ -3,6 +3,8 @@
 ‖Y − X − S‖ proves nothing: a thresholding solver makes it small whatever X is.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -22,45 +24,62 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
     rank = algebra.rank_of(factors)
     fitted = Influence(data.filled(WINDOW * tolerance), 0.0)
     bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
-    leverage = Pair(*(basis.square().sum(1) for basis in bases))
-    features = Pair(*(torch.stack([torch.ones_like(side), side], 1) for side in leverage))
+    leverage = [basis.square().sum(1) for basis in bases]
+    features = Pair(*(torch.stack([torch.ones_like(side), side]).T for side in leverage))
     sums = data.sweep(factors, fitted, bases, features)
     counts = Pair(*(weight[:, 0] for weight in sums.weight))
-    if all(bool((count == total).all()) for count, total in zip(counts, data.counts, strict=True)):
+    sides = [
+        _Lines.of(*terms, data.shape[1 - side])
+        for side, terms in enumerate(zip(*sums, data.counts, leverage, strict=True))
+    ]
+    if all(lines.least_share == 1 for lines in sides):
         if data.complete:
             return True  # Y itself has this rank.
-    elif not _fits_stand_out(data, factors, counts, tolerance):
+    elif any(lines.least_share <= 0.6 for lines in sides) and not _fits_stand_out(
+        data, factors, counts, tolerance
+    ):
         return False
-    if any(count.min() <= rank for count in counts):
+    if any(lines.fewest <= rank for lines in sides):
         return False
-
-    # A Newton step on the fitted entries estimates how far off the estimate still is.
-    held = Pair(*((weight[:, 1] / max(rank, 1)).clamp_min(1e-12) for weight in sums.weight))
-    steps = [
-        (pull / h[:, None]).square().sum(1) / length
-        for pull, h, length in zip(sums.pull, held, data.shape[::-1], strict=True)
-    ]
     # The window cuts off a line that is further out, so its step would tell only a part.
-    lagging = any(step.max() > (0.5 * WINDOW * tolerance) ** 2 for step in steps)
-    if lagging or sum(step.mean() for step in steps) > tolerance**2:
+    lagging = any(lines.longest_step > (0.5 * WINDOW * tolerance) ** 2 for lines in sides)
+    if lagging or sum(lines.mean_step for lines in sides) > tolerance**2:
         return False
-    for side in (0, 1):
+    for side, lines in enumerate(sides):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.
-        lost = rank - sums.weight[side][:, 1]
-        if lost.max() + leverage[1 - side].max() > 0.95 and not _is_redundant(
-            data, factors, fitted, bases[1 - side], side
-        ):
+        lost = rank - lines.least_held + sides[1 - side].largest_leverage
+        if lost > 0.95 and not _is_redundant(data, factors, fitted, bases[1 - side], side):
             return False
-    dense = all(count.min() > 0.55 * n for count, n in zip(counts, data.shape[::-1], strict=True))
+    dense = all(lines.fewest > 0.55 * n for lines, n in zip(sides, data.shape[::-1], strict=True))
     return dense or _is_connected(data, factors, fitted, counts)
+
+
+class _Lines(NamedTuple):
+    """The extremes of one side's lines, as to their fitted entries."""
+
+    fewest: float
+    least_held: float
+    """The sum of those entries' leverage."""
+    least_share: float
+    largest_leverage: float
+    longest_step: float
+    """A Newton step on those entries estimates how far off a line still is, as a mean square."""
+    mean_step: float
+
+    @staticmethod
+    def of(
+        pull: Tensor, weight: Tensor, observed: Tensor, leverage: Tensor, length: int
+    ) -> "_Lines":
+        count, held = weight.T
+        rank = max(pull.shape[1], 1)
+        steps = (pull.T / held.clamp_min(1e-12)).square_().sum(0) * (rank**2 / length)
+        least = torch.stack([count, held, count / observed, -leverage, -steps]).amin(1)
+        found = torch.cat([least, steps.mean(0, True)]).tolist()
+        return _Lines(found[0], found[1], found[2], -found[3], -found[4], found[5])
 
 
 def _fits_stand_out(data: Observations, factors: Pair, counts: Pair, tolerance: float) -> bool:
     """A wrong line also has entries in the window, by chance; but then a wider one holds more."""
-    if all(
-        bool((count > 0.6 * total).all()) for count, total in zip(counts, data.counts, strict=True)
-    ):
-        return True
     wider = Influence(data.filled(4 * WINDOW * tolerance), 0.0)
     around = data.sweep(factors, wider, data.nothing, data.filled(1.0, 1)).weight
     rank = algebra.rank_of(factors)
@@ -123,7 +142,7 @@ def _is_connected(data: Observations, factors: Pair, fitted: Influence, counts: 
 
 def is_stationary(data: Observations, factors: Pair) -> bool:
     """Whether a robust fit would stay near the estimate, as opposed to the solver having frozen."""
-    medians = line_quantiles(data.line_residuals(factors, 128), 0.5)
+    medians = line_quantiles(data, factors, 128, 0.5)
     influence = Influence(Pair(*(2 * median for median in medians)))
     sums = data.sweep(factors, influence, factors, data.nothing).pull
     left, right = factors

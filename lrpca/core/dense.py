@@ -2,8 +2,10 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from lrpca import kernels
 from lrpca.core.observations import SAMPLE_SIZE, Observations, Sample, typical_magnitude
 from lrpca.core.sampling import scattered_entries, spread_indices
 from lrpca.kernels import Influence, Matrix, Pair, Sums
-from lrpca.kernels.reference import row_blocks
+from lrpca.kernels.reference import row_blocks, sampled_residuals
 
 _MOST_DRAWS = 1 << 22
 _MOST_CONSTANT = 0.8
@@ -26,10 +28,9 @@ class DenseObservations(Observations):
         dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
         self.gain = Pair(*(values.new_ones(length, dtype=dtype) for length in self.shape))
         self.counts = self._count_observed()
-        self.count = int(self.counts.rows.sum(dtype=torch.float64).item())
-        # The latest sample of lines, as stored (shared by rescaled views) and under this gain.
-        self._gathered: dict[tuple[int, int], tuple[Pair, Pair]] = {}
-        self._lines: tuple[int, int, Pair, Pair] | None = None
+        self.count = int(self.counts.rows.numpy(force=True).sum(dtype=np.float64))
+        # The latest sample of each side's lines, as stored. Rescaled views share it.
+        self._gathered: dict[int, tuple[int, int, Tensor, Tensor]] = {}
         self._constant: Pair | None = None
         if self.count == 0:
             raise ValueError("every entry is missing; in a mask, True marks an observed entry")
@@ -43,7 +44,7 @@ class DenseObservations(Observations):
         self.unit = unit or typical_magnitude(stored) or self._largest_magnitude() or 1.0
         # Split between the two sides, the gain stays in range for the most extreme units.
         self.gain = self.filled(self.unit**-0.5)
-        self.sample = Sample(rows, cols, stored * self.unit**-0.5 * self.unit**-0.5)
+        self._stored_sample = Sample(rows, cols, stored)
 
     @property
     def backend(self) -> str:
@@ -64,21 +65,18 @@ class DenseObservations(Observations):
         """True where an entry is observed."""
         return ~self._stored().isnan()
 
-    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
-        size = min(math.ceil(size / self.share), max(self.shape))
-        if self._lines is None or self._lines[:2] != (size, turn):
-            picked, (of_rows, of_cols) = self._gather_lines(size, turn)
-            of_rows = of_rows * self.gain.rows[:, None] * self.gain.cols[picked.cols]
-            of_cols = of_cols * self.gain.cols[:, None] * self.gain.rows[picked.rows]
-            self._lines = (size, turn, picked, Pair(of_rows, of_cols))
-        _, _, picked, values = self._lines
-        left, right = factors
-        if left.shape[1] == 0:
-            return values
-        return Pair(
-            torch.addmm(values.rows, left, right.index_select(0, picked.cols).T, alpha=-1),
-            torch.addmm(values.cols, right, left.index_select(0, picked.rows).T, alpha=-1),
-        )
+    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
+        return sampled_residuals(*self._sampled_side(factors, size, side, turn))
+
+    def quantiles(
+        self,
+        factors: Pair,
+        size: int,
+        side: int,
+        levels: Sequence[Tensor | float],
+        nonzero: bool = False,
+    ) -> Tensor:
+        return kernels.sampled_quantiles(*self._sampled_side(factors, size, side), levels, nonzero)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
         stored = self._whole_lines(lines, side)
@@ -88,7 +86,6 @@ class DenseObservations(Observations):
     def rescaled(self, gain: Pair) -> "DenseObservations":
         other = copy.copy(self)
         vars(other).pop("dense", None)
-        other._lines = None
         other._multiply_gain(gain)
         return other
 
@@ -111,23 +108,20 @@ class DenseObservations(Observations):
 
     def _whole_lines(self, lines: Tensor, side: int) -> Tensor:
         """Some rows (side 0) or columns (side 1) as stored, one a row."""
-        # `index_select` is quick only on the layout that the memory has.
-        flipped = not self.values.is_contiguous()
 
         def pick(matrix: Tensor) -> Tensor:
-            axis = side ^ flipped
-            picked = (matrix.T if flipped else matrix).index_select(axis, lines)
-            return picked.T if axis else picked
+            return kernels.gather_columns(matrix if side else matrix.T, lines)
 
         values = pick(self.values).to(self.dtype)
         return values if self.mask is None else values.where(pick(self.mask), torch.nan)
 
     def _count_observed(self) -> Pair:
         m, n = self.shape
-        rows, cols = self.filled(n).rows, self.filled(m).cols
         # One quick sum shows that ordinary data has neither gaps nor infinities.
-        if self.mask is None and (self.values.dtype == torch.uint8 or self.values.sum().isfinite()):
-            return Pair(rows, cols)
+        if self.mask is None and (
+            self.values.dtype == torch.uint8 or math.isfinite(self.values.detach().sum())
+        ):
+            return Pair(self.gain.rows * n, self.gain.cols * m)
         matrix, ones = Matrix(self.values.detach(), self.mask, self.gain), self.filled(1.0, 1)
 
         def count_within(limit: float) -> Pair:
@@ -165,27 +159,35 @@ class DenseObservations(Observations):
 
         Any fit matches them perfectly, and that would pass for a fit of the clean entries.
         """
-        ordered = kernels.sort_rows(sample)
+        ordered = np.sort(sample.numpy(force=True))
         run = max(2, len(ordered) // 200)
         if not (ordered[run:] == ordered[:-run]).any():
             return None
         sides = []
-        for lines in self._gather_lines(min(math.ceil(128 / self.share), max(self.shape)), 0)[1]:
+        for side in (0, 1):
+            lines = self._crossing_lines(128, side)[0].T
             highest, lowest = (lines.detach().nan_to_num(gap) for gap in (-math.inf, math.inf))
             constant = (highest.amax(1) == lowest.amin(1)) & ((lines == lines).sum(1) >= 6)
             sides.append(constant & (constant.float().mean() <= _MOST_CONSTANT))
         return Pair(*sides) if any(side.any() for side in sides) else None
 
-    def _gather_lines(self, size: int, turn: int) -> tuple[Pair, Pair]:
-        if (size, turn) not in self._gathered:
-            rows, cols = (
-                spread_indices(length, size, turn).to(self.device) for length in self.shape
+    def _sampled_side(
+        self, factors: Pair, size: int, side: int, turn: int = 0
+    ) -> tuple[Tensor, Tensor, Pair, Pair]:
+        """The arguments of `sampled_residuals`, for the rows (side 0) or the columns (side 1)."""
+        terms = (self.gain.swap(), factors.swap()) if side else (self.gain, factors)
+        return *self._crossing_lines(size, side, turn), *terms
+
+    def _crossing_lines(self, size: int, side: int, turn: int = 0) -> tuple[Tensor, Tensor]:
+        """Lines of the other side, which hold about `size` entries of each of this side's."""
+        size = min(math.ceil(size / self.share), self.shape[1 - side])
+        if self._gathered.get(side, ())[:2] != (size, turn):
+            self._gathered.pop(side, None)  # Free the old ones first.
+            picked = spread_indices(self.shape[1 - side], size, turn).to(
+                self.device, non_blocking=True
             )
-            of_rows, of_cols = self._whole_lines(cols, 1).T, self._whole_lines(rows, 0).T
+            lines = self._whole_lines(picked, 1 - side)
             if (skip := self._constant) is not None:
-                of_rows = of_rows.masked_fill(skip.rows[:, None] | skip.cols[cols], torch.nan)
-                of_cols = of_cols.masked_fill(skip.cols[:, None] | skip.rows[rows], torch.nan)
-            self._gathered.clear()
-            lines = Pair(of_rows.contiguous(), of_cols.contiguous())
-            self._gathered[size, turn] = (Pair(rows, cols), lines)
-        return self._gathered[size, turn]
+                lines = lines.masked_fill(skip[side] | skip[1 - side][picked, None], torch.nan)
+            self._gathered[side] = (size, turn, lines, picked)
+        return self._gathered[side][2:]

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -75,9 +76,9 @@ def _fit(
     steps: int,
     progress: Progress | None,
 ) -> Fit:
-    present = Pair(*(count > 0 for count in data.counts))
     inner = data
-    if not data.complete and not (present.rows.all() and present.cols.all()):
+    if not data.complete and not all(count.all() for count in data.counts):
+        present = Pair(*(count > 0 for count in data.counts))
         inner = data.restricted(present)
         copies = 2 if isinstance(data, Embedding) else 1
         rows, cols = (int((~keep).sum()) // copies for keep in present)
@@ -91,7 +92,7 @@ def _fit(
         warnings.warn(f"{type(solver).__name__} {complaint}", ConvergenceWarning, stacklevel=5)
 
     root = math.sqrt(data.unit)
-    factors = Pair(*(factor * root for factor in run.factors))
+    factors = Pair(*(factor.contiguous() * root for factor in run.factors))
     resolution = Pair(*(side * root for side in run.resolution()))
     if inner is not data:
         spread = (_with_gaps(r[:, None], keep) for r, keep in zip(resolution, present, strict=True))
@@ -124,6 +125,7 @@ class _Run:
         self.history: list[Record] = []
         self.factors = data.nothing
         self.state: State | None = None
+        self.evened: tuple[Pair | None, Pair, float] | None = None
         self.noise = self.tolerance = self.size = 0.0
         self.eps = torch.finfo(data.dtype).eps
         self.started = time.perf_counter()
@@ -132,12 +134,11 @@ class _Run:
         """The status, and what to warn of."""
         # The solver gets some help with evident cases; it is judged on the data as it came.
         solver, data = self.solver, trusting_constant_lines(without_odd_entries(self.data), rank)
-        if (not data.sample.values.any() and self._is_all_zero()) or is_scattered(data):
+        if (not data.nonzero_share and self._is_all_zero()) or is_scattered(data):
             self._accept(data.nothing)
             return "exact", None
-        state, calm = None, 0
-        for _ in range(steps + 1):
-            state = solver.init(data, rank) if state is None else solver.step(data, state)
+        first, calm = solver.init(data, rank), 0
+        for state in chain([first], solver.steps(data, first, steps)):
             moved = self._accept(state.factors)
             if moved is None:
                 return "diverged", "diverged; the result is its last finite estimate"
@@ -156,17 +157,17 @@ class _Run:
 
     def _accept(self, factors: Pair) -> float | None:
         """Measure and record an estimate. Returns how far it moved, or None if it is not finite."""
-        size = algebra.rms(factors)
+        change = algebra.Change(factors, self.factors)
+        size, moved = change.size, change.distance
         if not size < _BLOWN_UP:
             if not self.history:
                 self._accept(self.data.nothing)
             return None
-        moved = algebra.distance(factors, self.factors) if self.history else size
         rank = algebra.rank_of(factors)
         free = self.data.free_share(rank)
         with torch.no_grad():
             self.noise = find_peak(self.data.sample.residual(factors), free).noise
-        self.factors, self.size = factors, size
+        self.factors, self.size, self.evened = factors, size, None
         self.tolerance = self._tolerance_for(size)
         record = Record(
             iteration=len(self.history),
@@ -192,13 +193,15 @@ class _Run:
 
     def _in_one_unit(self) -> tuple[Observations, Pair, float]:
         """The data, the factors and the tolerance under the solver's gains."""
-        data, factors, gain = self.data, self.factors, self._units()
-        if gain is not None:
-            data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
-        return data, factors, self._tolerance_for(algebra.rms(factors))
+        gain, factors, tolerance = self._evened()
+        return self.data if gain is None else self.data.rescaled(gain), factors, tolerance
 
-    def _units(self) -> Pair | None:
-        return None if self.state is None else self.solver.units(self.state)
+    def _evened(self) -> tuple[Pair | None, Pair, float]:
+        if self.evened is None:
+            gain = None if self.state is None else self.solver.units(self.state)
+            factors = self.factors if gain is None else algebra.scaled(self.factors, gain)
+            self.evened = gain, factors, self._tolerance_for(algebra.rms(factors))
+        return self.evened
 
     def _tolerance_for(self, size: float) -> float:
         return max(self.tol, 2 * self.eps) * (size or 1.0)
@@ -206,8 +209,8 @@ class _Run:
     @torch.no_grad()
     def resolution(self) -> Pair:
         """The tolerance of each entry, as the product of a figure for its row and its column."""
-        gain = self._units() or self.data.filled(1.0)
-        tolerance = self._tolerance_for(algebra.rms(algebra.scaled(self.factors, gain)))
+        gain, _, tolerance = self._evened()
+        gain = gain or self.data.filled(1.0)
         return Pair(tolerance / gain.rows, 1 / gain.cols)
 
     @torch.no_grad()

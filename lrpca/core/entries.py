@@ -39,7 +39,7 @@ class EntryObservations(Observations):
         self.unit = unit or typical_magnitude(stored) or values.abs().max().item() or 1.0
         root = self.unit**-0.5
         self.gain = Pair(*(values.new_full((length,), root) for length in shape))
-        self.sample = Sample(rows[picked].long(), cols[picked].long(), stored * root * root)
+        self._stored_sample = Sample(rows[picked].long(), cols[picked].long(), stored)
 
     @property
     def backend(self) -> str:
@@ -49,14 +49,9 @@ class EntryObservations(Observations):
         entries = Entries(*self.positions, self.values, self.gain)
         return kernel.sweep(entries, factors, influence, probes, features)
 
-    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
-        tables = zip(self._lines.sampled(size, turn), self.shape, strict=True)
-        return Pair(
-            *(
-                kernel.residuals(Entries(*table, self.gain), factors).view(length, -1)
-                for table, length in tables
-            )
-        )
+    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
+        entries = Entries(*self._lines.sampled(size, turn)[side], self.gain)
+        return kernel.residuals(entries, factors).view(self.shape[side], -1)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
         owner, listed = self._lines.whole(lines, side)

@@ -20,8 +20,7 @@ def is_scattered(data: Observations) -> bool:
 
     What is not zero in a low-rank matrix forms blocks, and those show in the pattern's spectrum.
     """
-    sample = data.sample.values
-    if not isinstance(data, DenseObservations) or 2 * sample.count_nonzero() > len(sample):
+    if not isinstance(data, DenseObservations) or data.nonzero_share > 0.5:
         return False
     rows, cols = (spread_indices(length, _PATTERN_LINES).to(data.device) for length in data.shape)
     values = data.values[rows[:, None], cols].detach()

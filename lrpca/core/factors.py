@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import Pair
-from lrpca.kernels.factors_cpu import gram
+from lrpca.kernels import Pair, factors_cpu, is_thin
+from lrpca.kernels.figures import Figure, at_least, figure
 
 
 def rank_of(factors: Pair) -> int:
@@ -16,13 +16,24 @@ def rank_of(factors: Pair) -> int:
 
 def rms(factors: Pair) -> float:
     """The root mean square of the entries."""
-    return _rms_and_bound(factors)[0]
+    return float(rms_figure(factors))
 
 
-def _rms_and_bound(factors: Pair) -> tuple[float, float]:
-    """The second is what the first would be if no components cancelled."""
-    energies = gram(factors.rows) * gram(factors.cols) / (len(factors.rows) * len(factors.cols))
-    return math.sqrt(max(energies.sum(), 0.0)), float(np.sqrt(energies.diagonal()).sum())
+def rms_figure(factors: Pair) -> Figure:
+    if rank_of(factors) == 0:
+        return 0.0
+    if is_thin(factors):
+        return Change(factors).size
+    return figure(_rms_of_energy((_gram(factors.rows) * _gram(factors.cols)).sum(), factors))
+
+
+def _rms_of_energy(energy: Figure, factors: Pair) -> Figure:
+    return (at_least(energy, 0.0) / (factors.rows.shape[0] * factors.cols.shape[0])) ** 0.5
+
+
+def _gram(factor: Tensor) -> Tensor:
+    wide = factor.detach().double()
+    return wide.T @ wide
 
 
 def _difference(new: Pair, old: Pair) -> Pair:
@@ -32,15 +43,67 @@ def _difference(new: Pair, old: Pair) -> Pair:
     return joined(Pair(new.rows - old.rows, new.cols), Pair(old.rows, new.cols - old.cols))
 
 
+def rough_distance(new: Pair, old: Pair) -> Figure:
+    """`distance`, with no wait for a device and no care for steps that cancel."""
+    return rms_figure(_difference(new, old))
+
+
+class Change:
+    """A step between two estimates. Its figures together cost one wait for a device."""
+
+    size: float
+    """The root mean square of the entries of `new`."""
+    distance: float
+    """That of `new - old`, however either is rotated."""
+
+    def __init__(self, new: Pair, old: Pair | None = None) -> None:
+        alike = old and old.rows.shape == new.rows.shape and old.rows.dtype is new.rows.dtype
+        before = old if alike else None
+        self._weakest: float | np.ndarray
+        if is_thin(new):
+            energy, change, uncancelled, inverse = factors_cpu.compare(new, before)
+            self._weakest = inverse**-0.5 if inverse > 0 else 0.0
+        else:
+            (energy, change, uncancelled), self._weakest = _compare(new, before)
+        self.size = self.distance = _rms_of_energy(energy, new)
+        if old is not None and rank_of(old) and math.isfinite(energy):
+            # The steps were rounded, which matters only if they nearly cancel.
+            sure = before is not None and change >= (1e-2 * uncancelled) ** 2
+            self.distance = _rms_of_energy(change, new) if sure else _careful_distance(new, old)
+
+    @property
+    def weakest(self) -> float:
+        """The smallest singular value of `new`."""
+        if isinstance(self._weakest, float):
+            return self._weakest
+        return math.sqrt(max(np.linalg.eigvals(np.nan_to_num(self._weakest)).real.min(), 0.0))
+
+
 @torch.no_grad()
+def _compare(new: Pair, old: Pair | None) -> tuple[list[float], np.ndarray]:
+    """The first three of `factors_cpu.compare`, and the product of the Gram matrices."""
+    left, right = map(_gram, new)
+    energy = change = uncancelled = (left * right).sum()
+    if old is not None:
+        energies = torch.mul(*map(_gram, _difference(new, old)))
+        change, uncancelled = energies.sum(), energies.diagonal().sqrt().sum()
+    found = torch.cat([torch.stack([energy, change, uncancelled]), (left @ right).flatten()])
+    values = found.numpy(force=True)
+    return values[:3].tolist(), values[3:].reshape(left.shape)
+
+
+def weakest(factors: Pair) -> float:
+    return Change(factors).weakest
+
+
 def distance(new: Pair, old: Pair) -> float:
-    """The root mean square of the entries of `new - old`, however either is rotated."""
-    quick, bound = _rms_and_bound(_difference(new, old))
-    # The steps were rounded, which matters only if they nearly cancel.
-    if quick >= 1e-2 * bound:
-        return quick
+    return Change(new, old).distance
+
+
+@torch.no_grad()
+def _careful_distance(new: Pair, old: Pair) -> float:
+    """Gram matrices lose half the digits to cancellation; a QR factor keeps them."""
     left, right = _difference(*(Pair(f.rows.double(), f.cols.double()) for f in (new, old)))
-    # Gram matrices lose half the digits to cancellation; a QR factor keeps them.
     short, long = sorted((left, right), key=len)
     core = long @ torch.linalg.qr(short, mode="r").R.T
     return core.norm().item() / math.sqrt(len(left) * len(right))
@@ -102,7 +165,13 @@ def grams_from(sums: Tensor, rank: int) -> Tensor:
 
 def scaled(factors: Pair, gain: Pair) -> Pair:
     """The factors of the product with its rows and columns multiplied by `gain`."""
+    if rank_of(factors) == 0:
+        return factors
     return Pair(factors.rows * gain.rows.unsqueeze(1), factors.cols * gain.cols.unsqueeze(1))
+
+
+def unscaled(factors: Pair, gain: Pair) -> Pair:
+    return Pair(factors.rows / gain.rows.unsqueeze(1), factors.cols / gain.cols.unsqueeze(1))
 
 
 def reciprocal(gain: Pair) -> Pair:

@@ -1,13 +1,16 @@
 """The data as solvers see it: scaled so that a typical entry is 1, and reached through passes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import Influence, Pair, Sums, factors_cpu
+from lrpca import kernels
+from lrpca.kernels import Influence, Pair, Sums
 
 SAMPLE_SIZE = 8192
 
@@ -20,15 +23,7 @@ class Sample(NamedTuple):
     values: Tensor
 
     def residual(self, factors: Pair) -> Tensor:
-        if factors_cpu.is_plain(*factors):
-            return self.values - factors_cpu.products_at(*factors, self.rows, self.cols)
-        return self.values - product_at(factors, self.rows, self.cols)
-
-
-def product_at(factors: Pair, rows: Tensor, cols: Tensor) -> Tensor:
-    """The entries `(rows[k], cols[k])` of `factors.rows @ factors.cols.T`."""
-    products = factors.rows.index_select(0, rows) * factors.cols.index_select(0, cols)
-    return products @ products.new_ones(products.shape[1])
+        return kernels.residuals_at(self.values, self.rows, self.cols, factors)
 
 
 class Observations(ABC):
@@ -45,8 +40,23 @@ class Observations(ABC):
     counts: Pair
     """How many entries of each row and of each column are observed."""
     count: int
-    sample: Sample
-    """About SAMPLE_SIZE observed entries, or all if there are no more."""
+    _stored_sample: Sample
+
+    @cached_property
+    def sample(self) -> Sample:
+        """About SAMPLE_SIZE observed entries, or all if there are no more."""
+        rows, cols, values = self._stored_sample
+        return Sample(rows, cols, values * self.gain.rows.take(rows) * self.gain.cols.take(cols))
+
+    @cached_property
+    def nonzero_share(self) -> float:
+        """Of the sample."""
+        values = self._stored_sample.values
+        return int(values.count_nonzero()) / max(len(values), 1)
+
+    @cached_property
+    def nonzero_sample(self) -> Sample:
+        return Sample(*(column[self._stored_sample.values != 0] for column in self.sample))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -90,11 +100,25 @@ class Observations(ABC):
         """One pass over the residual; see `lrpca.kernels.sweep`."""
 
     @abstractmethod
-    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
-        """Residuals of about `size` observed entries of every row, and of every column.
+    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
+        """Residuals of about `size` observed entries of every row (side 0) or column (side 1).
 
         One line a row, padded with NaN. Each `turn` is another sample.
         """
+
+    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
+        return Pair(*(self.side_residuals(factors, size, side, turn) for side in (0, 1)))
+
+    def quantiles(
+        self,
+        factors: Pair,
+        size: int,
+        side: int,
+        levels: Sequence[Tensor | float],
+        nonzero: bool = False,
+    ) -> Tensor:
+        """`kernels.row_quantiles` of `side_residuals`."""
+        return kernels.row_quantiles(self.side_residuals(factors, size, side), levels, nonzero)
 
     @abstractmethod
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
@@ -119,13 +143,18 @@ class Observations(ABC):
     def _multiply_gain(self, gain: Pair) -> None:
         """For `rescaled`, on its copy."""
         self.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
-        rows, cols, values = self.sample
-        values = values * gain.rows.index_select(0, rows) * gain.cols.index_select(0, cols)
-        self.sample = Sample(rows, cols, values)
+        for name in ("sample", "nonzero_sample"):
+            vars(self).pop(name, None)
 
 
 def typical_magnitude(values: Tensor) -> float:
     """The median magnitude of the values that are not zero, or 0 if all are."""
-    sizes = values.detach().abs()
-    sizes = sizes if len(sizes) and sizes.amin() > 0 else sizes[sizes > 0]
-    return sizes.median().item() if len(sizes) else 0.0
+    sizes = np.abs(values.numpy(force=True))
+    sizes = sizes if len(sizes) and sizes.min() > 0 else sizes[sizes > 0]
+    return median(sizes) if len(sizes) else 0.0
+
+
+def median(values: np.ndarray) -> float:
+    """The lower of the two in the middle."""
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle])

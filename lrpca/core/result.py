@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from lrpca.core.inputs import as_tensor
 from lrpca.core.kinds import Kind, SparseKind
 from lrpca.core.memory import require_memory
-from lrpca.core.observations import Observations, product_at
+from lrpca.core.observations import Observations
 from lrpca.core.scores import OUTLIER_SCORE, score_entries
 from lrpca.kernels import Pair
+from lrpca.kernels.reference import product_at
 
 Status = Literal["exact", "converged", "max_iter", "diverged"]
 _BEST_FIRST: tuple[Status, ...] = ("exact", "converged", "max_iter", "diverged")

@@ -1,7 +1,7 @@
 """What every method is, learned or classical: `init` and `step` over a typed state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -50,6 +50,11 @@ class Solver(nn.Module, ABC, Generic[StateT]):
 
     @abstractmethod
     def step(self, data: Observations, state: StateT) -> StateT: ...
+
+    def steps(self, data: Observations, state: StateT, most: int) -> Iterator[StateT]:
+        """The states after each of `most` steps. A method may work ahead of the one it yields."""
+        for _ in range(most):
+            yield (state := self.step(data, state))
 
     def may_settle(self, state: StateT, noise: float) -> bool:
         """False while the method has more to do although its estimate stands still.

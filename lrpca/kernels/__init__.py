@@ -1,13 +1,41 @@
 """The passes over the data, and the one place that picks a backend for them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import autograd, reference, trial
+from lrpca.kernels import (
+    autograd,
+    factors_cpu,
+    peak,
+    peak_cpu,
+    reference,
+    samples_cpu,
+    sweep_cpu,
+    trial,
+)
+from lrpca.kernels.figures import Figure
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 
-__all__ = ["Influence", "Matrix", "Pair", "Sums", "backend_for", "sort_rows", "sweep"]
+__all__ = [
+    "Influence",
+    "Matrix",
+    "Pair",
+    "Sums",
+    "backend_for",
+    "gather_columns",
+    "is_plain",
+    "is_thin",
+    "measure_peak",
+    "residuals_at",
+    "row_quantiles",
+    "sampled_quantiles",
+    "sort_rows",
+    "survey",
+    "sweep",
+]
 
 _FUSED_DTYPES = {
     (torch.uint8, torch.float32),
@@ -24,9 +52,9 @@ def backend_for(matrix: Matrix) -> str:
     fused = (values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
     if not (fused and (_row_major(matrix) or _row_major(matrix.transpose()))):
         return "torch"
-    if values.device.type == "cuda" and max(values.shape) <= _MOST_TRITON_LINES:
+    if values.is_cuda and max(values.shape) <= _MOST_TRITON_LINES:
         return "triton" if trial.triton_works(values.device, values.dtype) else "torch"
-    return "numba" if values.device.type == "cpu" else "torch"
+    return "numba" if values.is_cpu else "torch"
 
 
 def sweep(
@@ -41,10 +69,9 @@ def sweep(
         influence = influence._replace(threshold=influence.threshold.swap())
         sums = sweep(matrix.transpose(), factors.swap(), influence, probes.swap(), features.swap())
         return Sums(sums.pull.swap(), sums.weight.swap())
-    pairs = (matrix.gain, factors, influence.threshold, probes, features)
-    inputs = (matrix.values, influence.softness, *(side for pair in pairs for side in pair))
     backend = backend_for(matrix)
-    if any(_needs_grad(x) for x in inputs):
+    terms = (*matrix.gain, *factors, *influence.threshold, *probes, *features)
+    if _needs_grad(matrix.values, influence.softness, *terms):
         # Its forward pass comes back here with gradients off.
         fused = backend == "numba"
         return autograd.sweep(sweep, fused, matrix, factors, influence, probes, features)
@@ -54,9 +81,71 @@ def sweep(
         from lrpca.kernels import triton_gpu  # Triton is optional.
 
         return triton_gpu.sweep(matrix, factors, influence, probes, features)
-    from lrpca.kernels import numba_cpu  # Other devices need not wait for Numba to load.
+    return sweep_cpu.sweep(matrix, factors, influence, probes, features)
 
-    return numba_cpu.sweep(matrix, factors, influence, probes, features)
+
+def gather_columns(values: Tensor, picked: Tensor) -> Tensor:
+    """`values[:, picked].T`, contiguous."""
+    if values.T.is_contiguous() or not is_plain(values):
+        return values.T.index_select(0, picked).contiguous()
+    return samples_cpu.gather(values, picked)
+
+
+def residuals_at(values: Tensor, rows: Tensor, cols: Tensor, factors: Pair) -> Tensor:
+    """`values` less the entries `(rows[k], cols[k])` of `factors.rows @ factors.cols.T`."""
+    if is_plain(values, *factors) and values.dtype is factors.rows.dtype is factors.cols.dtype:
+        return samples_cpu.residuals(values, rows, cols, factors)
+    return values - reference.product_at(factors, rows, cols)
+
+
+def sampled_quantiles(
+    stored: Tensor,
+    picked: Tensor,
+    gain: Pair,
+    factors: Pair,
+    levels: Sequence[Tensor | float],
+    nonzero: bool,
+) -> Tensor:
+    """`row_quantiles` of the residual at the `picked` columns, which `stored` has as rows."""
+    if not is_plain(stored, *gain, *factors):
+        lines = reference.sampled_residuals(stored, picked, gain, factors)
+        return row_quantiles(lines, levels, nonzero)
+    found, gaps = samples_cpu.line_quantiles(stored, picked, gain, factors, levels, nonzero)
+    return _filled_in(found) if gaps else found
+
+
+def measure_peak(residuals: Tensor, discount: float) -> tuple[float, ...]:
+    """`peak.measure`, on the host."""
+    return peak_cpu.measure(residuals.cpu(), discount)
+
+
+@torch.no_grad()
+def survey(
+    residuals: Tensor, rows: Tensor, cols: Tensor, quantiles: Pair, floor: Figure, discount: float
+) -> peak.Survey:
+    backend = peak_cpu if residuals.is_cpu else peak
+    return backend.survey(residuals, rows, cols, quantiles, floor, discount)
+
+
+def is_thin(factors: Pair) -> bool:
+    """Whether the kernels of `factors_cpu` take these, autograd aside."""
+    return factors.rows.is_cpu and 0 < factors.rows.shape[1] <= factors_cpu.MOST_RANK
+
+
+def row_quantiles(lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool = False) -> Tensor:
+    """For each level, that quantile of the magnitudes in each row; a level may differ by row.
+
+    NaN is left out, and zeros too if `nonzero`. A row with nothing left gets the others' median.
+    """
+    ordered = sort_rows((lines.where(lines != 0, torch.nan) if nonzero else lines).abs())
+    present = (ordered == ordered).sum(1).to(lines.dtype)
+    positions = torch.stack([torch.minimum(present * level, present - 1) for level in levels], 1)
+    return _filled_in(ordered.gather(1, positions.clamp_min(0).long()).T)
+
+
+def _filled_in(quantiles: Tensor) -> Tensor:
+    typical = torch.stack([row.nanmedian() for row in quantiles.detach()]).nan_to_num(1.0)
+    return quantiles.where(quantiles == quantiles, typical[:, None])
 
 
 def sort_rows(values: Tensor) -> Tensor:
@@ -72,5 +161,10 @@ def _row_major(matrix: Matrix) -> bool:
     return matrix.values.is_contiguous() and (matrix.mask is None or matrix.mask.is_contiguous())
 
 
-def _needs_grad(value: Tensor | float) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+def is_plain(first: Tensor, *others: Tensor | float) -> bool:
+    """Whether these are on the CPU, and autograd follows none of them."""
+    return first.is_cpu and not _needs_grad(first, *others)
+
+
+def _needs_grad(*values: Tensor | float) -> bool:
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in values)

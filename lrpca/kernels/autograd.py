@@ -32,7 +32,8 @@ def sweep(
     `fused` says that Numba can read `matrix` by rows.
     """
     like = matrix.gain.rows
-    softness = torch.as_tensor(influence.softness, dtype=like.dtype, device=like.device)
+    softness = influence.softness
+    softness = softness.to(like) if isinstance(softness, Tensor) else like.new_full((), softness)
     sides = (*matrix.gain, *influence.threshold, *factors, *probes, *features)
     sums = _Sweep.apply(
         backend, fused, influence.shape, matrix.mask, matrix.values, softness, *sides

@@ -58,3 +58,17 @@ def sweep(
         col_pull = torch.addmm(col_pull, pull.T, probes.rows[rows])
         col_weight = torch.addmm(col_weight, weight.T, features.rows[rows])
     return Sums(Pair(torch.cat(row_pulls), col_pull), Pair(torch.cat(row_weights), col_weight))
+
+
+def product_at(factors: Pair, rows: Tensor, cols: Tensor) -> Tensor:
+    """The entries `(rows[k], cols[k])` of `factors.rows @ factors.cols.T`."""
+    products = factors.rows.index_select(0, rows) * factors.cols.index_select(0, cols)
+    return products @ products.new_ones(products.shape[1])
+
+
+def sampled_residuals(stored: Tensor, picked: Tensor, gain: Pair, factors: Pair) -> Tensor:
+    """The residual at the `picked` columns, which `stored` has as its rows."""
+    values = (stored * gain.rows * gain.cols.index_select(0, picked)[:, None]).T.contiguous()
+    if factors.rows.shape[1] == 0:
+        return values
+    return torch.addmm(values, factors.rows, factors.cols.index_select(0, picked).T, alpha=-1)

@@ -1,256 +1,314 @@
-"""A Numba type for a tile of ROWS × lanes numbers that lives in vector registers.
+"""A small language for vector code: running Python that uses it writes the LLVM of a kernel.
 
-LLVM's auto-vectoriser gives up on a loop whose rank is known only at run time. Spelling out the
-vectors lets one compiled kernel serve every rank at the full width of the host's registers.
-
-Every array here is C-contiguous, and nothing checks bounds.
+`for i in code.range(n)` writes a loop, while a plain `for` unrolls. Scalars broadcast to vectors.
+Nothing checks bounds.
 """
 
-import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
-from llvmlite import binding, ir
-from numba import config, extending, types
-from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from llvmlite import ir
 
-ROWS = 8
-# Callers leave out the first argument of an intrinsic, which its annotations do not know.
-intrinsic: Any = extending.intrinsic
+WORD, _INDEX, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
+DOUBLE = ir.DoubleType()
+_CACHE_LINE = 64
 
 
-def _register_bytes() -> int:
-    features = getattr(config, "CPU_FEATURES", None)
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    flags = features.split(",")
-    return 64 if "+avx512f" in flags else 32 if "+avx" in flags else 16
+def _element(kind: Any) -> Any:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
 
 
-REGISTER_BYTES = _register_bytes()
-_I32 = ir.IntType(32)
+def _shaped_like(kind: Any, element: Any) -> Any:
+    return ir.VectorType(element, kind.count) if isinstance(kind, ir.VectorType) else element
 
 
-class Tile(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = REGISTER_BYTES * 8 // dtype.bitwidth
-        scalar = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
-        self.vector = ir.VectorType(scalar, self.lanes)
-        super().__init__(name=f"Tile({dtype})")
+def bits_of(element: Any) -> int:
+    return int(getattr(element, "width", 32 if isinstance(element, ir.FloatType) else 64))
 
 
-@register_model(Tile)
-class _TileModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, tile: Tile) -> None:
-        super().__init__(manager, tile, ir.ArrayType(tile.vector, ROWS))
+def integer_like(element: Any) -> Any:
+    return ir.IntType(bits_of(element))
 
 
-def _rows(builder: Any, tile: Any) -> list[Any]:
-    return [builder.extract_value(tile, row) for row in range(ROWS)]
+def _arithmetic(on_integers: str, on_reals: str) -> Any:
+    def apply(self: "Value", other: "Operand") -> "Value":
+        a, b = self.code.alike(self, other)
+        if self.is_integer:
+            return Value(self.code, getattr(self.code.builder, on_integers)(a, b))
+        return Value(self.code, getattr(self.code.builder, on_reals)(a, b, flags=["contract"]))
 
+    return apply
 
-def _splat(builder: Any, scalar: Any, lanes: int) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, scalar, _I32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, lanes), None))
 
+def _comparison(symbol: str) -> Any:
+    def apply(self: "Value", other: "Operand") -> "Value":
+        builder = self.code.builder
+        compare = builder.icmp_signed if self.is_integer else builder.fcmp_ordered
+        return Value(self.code, compare(symbol, *self.code.alike(self, other)))
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, down: int = 0) -> Any:
-    """The address of `array[i + down, j]`, for an intrinsic that begins with (array, i, j)."""
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    i, j = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
-    row = builder.mul(builder.add(i, i.type(down)), builder.extract_value(array.shape, 1))
-    return builder.gep(array.data, [builder.add(row, j)], inbounds=True)
+    return apply
 
 
-def _load(builder: Any, address: Any, vector: Any) -> Any:
-    return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+class Value:
+    """A number or a vector of them. A comparison with NaN is false."""
 
+    def __init__(self, code: "Code", raw: Any) -> None:
+        self.code, self.raw = code, raw
+        self.is_integer = isinstance(_element(raw.type), ir.IntType)
 
-def _store(builder: Any, address: Any, value: Any) -> None:
-    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=1)
+    __add__ = __radd__ = _arithmetic("add", "fadd")
+    __mul__ = __rmul__ = _arithmetic("mul", "fmul")
+    __sub__ = _arithmetic("sub", "fsub")
+    __truediv__ = __floordiv__ = _arithmetic("sdiv", "fdiv")
+    __and__, __or__, __rshift__ = (_arithmetic(name, "") for name in ("and_", "or_", "lshr"))
+    __lt__, __le__, __gt__, __ge__, equals = (_comparison(s) for s in ("<", "<=", ">", ">=", "=="))
 
+    def __bool__(self) -> bool:
+        raise TypeError("this is known only when the kernel runs; use `code.when` or `where`")
 
-def _call(builder: Any, name: str, result: Any, args: list[Any], **options: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **options)
+    def __abs__(self) -> "Value":
+        return self.code.intrinsic("fabs", self)
 
+    def where(self, condition: "Value", otherwise: "Operand") -> "Value":
+        sides = self.code.alike(self, otherwise)
+        return Value(self.code, self.code.builder.select(condition.raw, *sides))
 
-def _suffix(vector: Any) -> str:
-    return f"v{vector.count}{vector.element.intrinsic_name}"
+    def at_least(self, other: "Operand") -> "Value":
+        """The larger of the two, and `other` where either is NaN. Likewise `at_most`."""
+        return self.where(self > other, other)
 
+    def at_most(self, other: "Operand") -> "Value":
+        return self.where(self < other, other)
 
-@intrinsic
-def lane_count(typing: Any, like: Any) -> Any:
-    """The width of a tile in the dtype of the array `like`, as a compile-time constant."""
-    lanes = Tile(like.dtype).lanes
-    return types.intp(like), lambda context, *_: context.get_constant(types.intp, lanes)
+    def with_sign_of(self, other: "Value") -> "Value":
+        return self.code.intrinsic("copysign", self, other)
 
+    def to(self, element: Any) -> "Value":
+        """Converted to another type of number. Integers are taken as unsigned."""
+        source, kind = _element(self.raw.type), _shaped_like(self.raw.type, element)
+        if isinstance(element, ir.IntType):
+            name = "zext" if bits_of(element) > bits_of(source) else "trunc"
+            name = name if self.is_integer else "fptosi"
+        elif self.is_integer:
+            name = "uitofp"
+        else:
+            name = "fpext" if bits_of(element) > bits_of(source) else "fptrunc"
+        return Value(self.code, getattr(self.code.builder, name)(self.raw, kind))
 
-@intrinsic
-def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
-    """The tile at `array[i, j]`, converted to the dtype of the array `like`."""
-    tile = Tile(like.dtype)
+    def viewed_as(self, element: Any) -> "Value":
+        return Value(
+            self.code, self.code.builder.bitcast(self.raw, _shaped_like(self.raw.type, element))
+        )
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), tile.lanes)
-        rows = []
-        for down in range(ROWS):
-            row = _load(builder, _address(context, builder, signature, args, down), stored)
-            rows.append(row if stored == tile.vector else builder.uitofp(row, tile.vector))
-        return cgutils.pack_array(builder, rows)
+    def any(self) -> "Value":
+        return self.code.intrinsic("vector.reduce.or", self, result=self.raw.type.element)
 
-    return tile(array, i, j, like), generate
 
-
-@intrinsic
-def store(typing: Any, array: Any, i: Any, j: Any, tile: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        addresses = [_address(context, builder, signature, args, down) for down in range(ROWS)]
-        for address, row in zip(addresses, _rows(builder, args[3]), strict=True):
-            _store(builder, address, row)
-
-    return types.void(array, i, j, tile), generate
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, i: Any, j: Any) -> Any:
-    """Start moving the tile at `array[i, j]` into the second-level cache. Any address is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for down in range(ROWS):
-            address = _address(context, builder, signature, args, down)
-            address = builder.bitcast(address, cgutils.voidptr_t)
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _I32(0), _I32(2), _I32(1)])
-
-    return types.void(array, i, j), generate
-
-
-@intrinsic
-def across(typing: Any, array: Any, i: Any, j: Any) -> Any:
-    """The tile with `array[i, j : j + lanes]` in every row."""
-    tile = Tile(array.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = _load(builder, _address(context, builder, signature, args), tile.vector)
-        return cgutils.pack_array(builder, [row] * ROWS)
-
-    return tile(array, i, j), generate
-
-
-@intrinsic
-def down(typing: Any, array: Any, i: Any, j: Any) -> Any:
-    """The tile with `array[i, j : j + ROWS]` in every column."""
-    tile = Tile(array.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, signature, args)
-        scalars = [builder.load(builder.gep(first, [_I32(row)])) for row in range(ROWS)]
-        return cgutils.pack_array(builder, [_splat(builder, x, tile.lanes) for x in scalars])
-
-    return tile(array, i, j), generate
-
-
-@intrinsic
-def fill(typing: Any, value: Any, like: Any) -> Any:
-    """The tile with `value` everywhere, in the dtype of the array `like`."""
-    tile = Tile(like.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = context.cast(builder, args[0], value, like.dtype)
-        return cgutils.pack_array(builder, [_splat(builder, scalar, tile.lanes)] * ROWS)
-
-    return tile(value, like), generate
-
-
-@intrinsic
-def add_column_dots(typing: Any, array: Any, i: Any, j: Any, first: Any, second: Any) -> Any:
-    """Add the column sums of `first * second` to `array[i, j : j + lanes]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        total = _load(builder, address, first.vector)
-        for a, b in zip(_rows(builder, args[3]), _rows(builder, args[4]), strict=True):
-            total = builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
-        _store(builder, address, total)
-
-    return types.void(array, i, j, first, second), generate
-
-
-@intrinsic
-def add_row_sums(typing: Any, array: Any, i: Any, j: Any, tile: Any) -> Any:
-    """Add the row sums of `tile` to `array[i, j : j + ROWS]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        # Adding even to odd lanes halves the vectors at each round and keeps the rows in order.
-        sums = _rows(builder, args[3])
-        while len(sums) > 1 or sums[0].type.count > ROWS:
-            sums = [_add_neighbours(builder, sums[k : k + 2]) for k in range(0, len(sums), 2)]
-        address = _address(context, builder, signature, args)
-        _store(builder, address, builder.fadd(_load(builder, address, sums[0].type), sums[0]))
-
-    return types.void(array, i, j, tile), generate
-
-
-def _add_neighbours(builder: Any, vectors: list[Any]) -> Any:
-    """Join one or two vectors and add neighbouring lanes, while that leaves a lane for each row."""
-    lanes = vectors[0].type.count * len(vectors)
-
-    def pick(indices: range) -> Any:
-        chosen = ir.Constant(ir.VectorType(_I32, len(indices)), list(indices))
-        return builder.shuffle_vector(vectors[0], vectors[-1], chosen)
-
-    return builder.fadd(pick(range(0, lanes, 2)), pick(range(1, lanes, 2)))
-
-
-def _elementwise(emit: Callable[..., Any], *tiles: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        columns = zip(*(_rows(builder, arg) for arg in args), strict=True)
-        return cgutils.pack_array(builder, [emit(builder, *vectors) for vectors in columns])
-
-    return tiles[0](*tiles), generate
-
-
-@intrinsic
-def where_at_most(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where a <= b, and `otherwise` elsewhere, which includes where either is NaN."""
-
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<=", a, b), then, otherwise)
-
-    return _elementwise(emit, a, b, then, otherwise)
-
-
-@intrinsic
-def maximum(typing: Any, a: Any, b: Any) -> Any:
-    """The larger of the two, and `b` where either is NaN."""
-    return _elementwise(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), a, b), a, b)
-
-
-@intrinsic
-def minimum(typing: Any, a: Any, b: Any) -> Any:
-    """The smaller of the two, and `b` where either is NaN."""
-    return _elementwise(lambda ir, a, b: ir.select(ir.fcmp_ordered("<", a, b), a, b), a, b)
-
-
-@intrinsic
-def magnitude(typing: Any, a: Any) -> Any:
-    return _elementwise(lambda ir, a: _call(ir, f"llvm.fabs.{_suffix(a.type)}", a.type, [a]), a)
-
-
-def _define(symbol: Callable[..., Any], instruction: str, flags: list[str]) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _elementwise(lambda ir, a, b: getattr(ir, instruction)(a, b, flags=flags), a, b)
-
-    @overload(symbol)
-    def on_tiles(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's signature.
-        return (lambda a, b: apply(a, b)) if isinstance(a, Tile) and a == b else None
-
-
-_define(operator.add, "fadd", ["contract"])
-_define(operator.sub, "fsub", ["contract"])
-_define(operator.mul, "fmul", ["contract"])
-_define(operator.truediv, "fdiv", ["arcp", "afn", "ninf"])
+Operand = Value | int | float
+
+
+class Pointer:
+    def __init__(self, code: "Code", raw: Any, element: Any) -> None:
+        self.code, self.raw, self.element = code, raw, element
+
+    def __add__(self, offset: Operand) -> "Pointer":
+        index = [self.code.word(offset).raw]
+        moved = self.code.builder.gep(self.raw, index, source_etype=self.element)
+        return Pointer(self.code, moved, self.element)
+
+    def load(self, lanes: int | None = None) -> Value:
+        kind = self.element if lanes is None else ir.VectorType(self.element, lanes)
+        return Value(self.code, self.code.builder.load(self.raw, align=1, typ=kind))
+
+    def __getitem__(self, offset: Operand) -> Value:
+        return (self + offset).load()
+
+    def __setitem__(self, offset: Operand, value: Value) -> None:
+        self.code.builder.store(value.raw, (self + offset).raw, align=1)
+
+    def where(self, condition: Value, otherwise: "Pointer") -> "Pointer":
+        chosen = self.code.builder.select(condition.raw, self.raw, otherwise.raw)
+        return Pointer(self.code, chosen, self.element)
+
+    def viewed_as(self, element: Any) -> "Pointer":
+        return Pointer(self.code, self.raw, element)
+
+    def prefetch(self) -> None:
+        """Start moving this address into the second-level cache. Any address is safe."""
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), self.raw, *map(_INDEX, (0, 2, 1)))
+
+
+class View(NamedTuple):
+    """A matrix with any strides. A vector is one with a single column."""
+
+    data: Pointer
+    height: Value
+    down: Value
+    width: Value
+    across: Value
+
+    def at(self, i: Operand, k: Operand = 0) -> Pointer:
+        return self.data + (self.down * i + self.across * k)
+
+    def copy_column(self, start: Value, k: Operand, count: int, out: Pointer) -> None:
+        """Copy `count` entries of column k from row `start` on, with zeros past the last row."""
+        code = self.data.code
+        with code.either(self.down.equals(1) & (start + count <= self.height)) as (
+            whole,
+            scattered,
+        ):
+            with whole:
+                out[0] = self.at(start, k).load(count)
+            with scattered:
+                out[0] = code.constant(0, self.data.element, count)
+                for i in code.range((self.height - start).at_most(count)):
+                    out[i] = self.at(start + i, k).load()
+
+
+class Variable:
+    """A value that a loop or a branch may replace."""
+
+    def __init__(self, first: Value) -> None:
+        self.code, self.kind = first.code, first.raw.type
+        builder = self.code.builder
+        with builder.goto_entry_block():
+            self.slot = builder.alloca(self.kind)
+        self.value = first
+
+    @property
+    def value(self) -> Value:
+        return Value(self.code, self.code.builder.load(self.slot, typ=self.kind))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self.code.builder.store(new.raw, self.slot)
+
+
+class Code:
+    """The body of one function, for a processor with these vector registers."""
+
+    def __init__(self, builder: Any, register_bytes: int, registers: int) -> None:
+        self.builder, self.register_bytes, self.registers = builder, register_bytes, registers
+        self.results = Pointer(self, builder.function.args[0], DOUBLE)
+        self.out_of_memory = builder.append_basic_block()
+        self.held: list[Any] = []
+
+    def report(self, *values: Value) -> None:
+        """Hand these back to the caller."""
+        for index, value in enumerate(values):
+            self.results[index] = value.to(DOUBLE)
+
+    def scratch(self, count: Operand, element: Any) -> Pointer:
+        """Memory that begins on a cache line, and lasts until the part ends. Not for loops."""
+        builder, size = self.builder, self.word(count) * (bits_of(element) // 8) + _CACHE_LINE
+        with builder.goto_entry_block():
+            self.held.append(builder.alloca(POINTER))
+            builder.store(POINTER(None), self.held[-1])
+        raw = self.call("malloc", POINTER, size.raw)
+        builder.store(raw, self.held[-1])
+        address, granted = Value(self, builder.ptrtoint(raw, WORD)), builder.append_basic_block()
+        builder.cbranch(address.equals(0).raw, self.out_of_memory, granted)
+        builder.position_at_end(granted)
+        return (Pointer(self, raw, ir.IntType(8)) + (address * -1 & _CACHE_LINE - 1)).viewed_as(
+            element
+        )
+
+    def free_scratch(self) -> None:
+        for slot in self.held:
+            self.call("free", ir.VoidType(), self.builder.load(slot, typ=POINTER))
+            self.builder.store(POINTER(None), slot)
+
+    def zeros(self, count: Operand, element: Any) -> Pointer:
+        memory, size = self.scratch(count, element), self.word(count) * (bits_of(element) // 8)
+        self.call("memset", POINTER, memory.raw, _INDEX(0), size.raw)
+        return memory
+
+    def copy(self, target: Pointer, source: Pointer, count: Value) -> None:
+        self.call(
+            "memcpy", POINTER, target.raw, source.raw, (count * (bits_of(source.element) // 8)).raw
+        )
+
+    def accumulator(self, lanes: int | None = None, element: Any = DOUBLE) -> Variable:
+        return Variable(self.constant(0, element, lanes))
+
+    def total(self, vector: Value) -> Value:
+        return Value(self, self.builder.extract_element(self.totals([vector]).raw, _INDEX(0)))
+
+    def lanes(self, element: Any) -> int:
+        return 8 * self.register_bytes // bits_of(element)
+
+    def constant(self, number: float, element: Any, lanes: int | None = None) -> Value:
+        scalar = element(number)
+        return Value(self, scalar if lanes is None else ir.VectorType(element, lanes)(scalar))
+
+    def word(self, number: Operand) -> Value:
+        return number if isinstance(number, Value) else self.constant(number, WORD)
+
+    def alike(self, first: Value, second: Operand) -> tuple[Any, Any]:
+        """Both in one type, which is a vector if either is."""
+        if not isinstance(second, Value):
+            second = self.constant(second, _element(first.raw.type))
+        a, b = first.raw, second.raw
+        if isinstance(a.type, ir.VectorType) == isinstance(b.type, ir.VectorType):
+            return a, b
+        if isinstance(a.type, ir.VectorType):
+            return a, self._splat(b, a.type)
+        return self._splat(a, b.type), b
+
+    def _splat(self, scalar: Any, kind: Any) -> Any:
+        first = self.builder.insert_element(kind(ir.Undefined), scalar, _INDEX(0))
+        return self._shuffled([first], [0] * kind.count)
+
+    def _shuffled(self, vectors: list[Any], picks: Any) -> Any:
+        order = ir.VectorType(_INDEX, len(picks))(list(picks))
+        return self.builder.shuffle_vector(vectors[0], vectors[-1], order)
+
+    def totals(self, vectors: list[Value]) -> Value:
+        """The vector whose lane k is the sum of the lanes of `vectors[k]`; a power of 2 of them."""
+        parts, each = [vector.raw for vector in vectors], vectors[0].raw.type.count
+        while each > 1 or len(parts) > 1:
+            pairs = [parts[k : k + 2] for k in range(0, len(parts), 2)]
+            lanes = range(len(pairs[0]) * parts[0].type.count)
+            if each > 1:  # Adding even to odd lanes keeps the order.
+                halves = ((self._shuffled(pair, lanes[k::2]) for k in (0, 1)) for pair in pairs)
+                parts, each = [(Value(self, a) + Value(self, b)).raw for a, b in halves], each // 2
+            else:
+                parts = [self._shuffled(pair, lanes) for pair in pairs]
+        return Value(self, parts[0])
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        module, kind = self.builder.module, ir.FunctionType(result, [x.type for x in arguments])
+        return self.builder.call(
+            module.globals.get(name) or ir.Function(module, kind, name), arguments
+        )
+
+    def intrinsic(self, name: str, *values: Value, result: Any = None) -> Value:
+        kind = values[0].raw.type
+        lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+        name = f"llvm.{name}.{lanes}{_element(kind).intrinsic_name}"
+        return Value(self, self.call(name, result or kind, *(value.raw for value in values)))
+
+    def when(self, condition: Value) -> AbstractContextManager[Any]:
+        return self.builder.if_then(condition.raw)
+
+    def either(self, condition: Value) -> AbstractContextManager[Any]:
+        return self.builder.if_else(condition.raw)
+
+    def while_true(self, condition: Variable) -> Iterator[None]:
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(condition.value.raw, body, after)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    def range(self, stop: Operand, start: Operand = 0, step: Operand = 1) -> Iterator[Value]:
+        index = Variable(self.word(start))
+        going = Variable(index.value < stop)
+        for _ in self.while_true(going):
+            yield index.value
+            index.value += step
+            going.value = index.value < stop

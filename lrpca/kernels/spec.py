@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-# "smooth" treats larger u as this one, which keeps its powers clear of overflow and denormals.
+# "smooth" may treat larger u as this one, which keeps its powers clear of overflow and denormals.
 LARGEST_RATIO = 1e4
 
 

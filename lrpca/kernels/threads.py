@@ -12,7 +12,8 @@ from typing import Any
 
 import torch
 
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_LEAST_WORK_PER_THREAD = 1 << 22
 
 
 def _find_openmp() -> Any:
@@ -21,7 +22,7 @@ def _find_openmp() -> Any:
         start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    start.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start.argtypes = [Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     start.restype = None
     return start
 
@@ -37,6 +38,21 @@ def _forget_openmp() -> None:
 if hasattr(os, "register_at_fork"):
     # A forked child has the parent's OpenMP team on its books, but not its threads.
     os.register_at_fork(after_in_child=_forget_openmp)
+
+
+def count_parts(work: int) -> int:
+    """How many threads so many multiplications are worth."""
+    return max(1, min(torch.get_num_threads(), work // _LEAST_WORK_PER_THREAD))
+
+
+def run_task(task: Any, job: Any, threads: int) -> None:
+    """Call the native `task(job)` in up to so many threads. Each call takes what work is left."""
+    if threads == 1:
+        task(job)
+    elif _start_region is not None:
+        _start_region(task, job, threads, 0)
+    else:
+        run_parts(lambda _: task(job), threads)
 
 
 def run_parts(work: Callable[[int], None], parts: int) -> None:
@@ -60,7 +76,7 @@ def run_parts(work: Callable[[int], None], parts: int) -> None:
         except BaseException as error:  # ctypes would print it and carry on.
             errors.append(error)
 
-    _start_region(_Task(drain), None, parts, 0)
+    _start_region(Task(drain), None, parts, 0)
     if errors:
         raise errors[0]
     if len(finished) < parts:

@@ -1,8 +1,9 @@
 """Learned Robust PCA as Cai, Liu and Yin (2021) give it, with thresholds relative to the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
@@ -42,7 +43,7 @@ def _log_parameter(value: float) -> nn.Parameter:
 
 
 def _value(log_parameter: Tensor, data: Observations) -> Tensor:
-    return log_parameter.to(data.device, data.dtype).exp()
+    return log_parameter.to(data.device, data.dtype, non_blocking=True).exp()
 
 
 def _descend(data: Observations, state: PaperState, threshold: Tensor, step: Tensor) -> PaperState:
@@ -178,8 +179,15 @@ class PaperNetwork(UnfoldedNetwork[PaperState]):
         assert layer is not None, "the driver stops at `depth`"
         return layer(data, state)
 
+    def steps(self, data: Observations, state: PaperState, most: int) -> Iterator[PaperState]:
+        """A device gets all the feedforward layers at once, before the driver looks at any."""
+        states = super().steps(data, state, most)
+        if data.device.type != "cpu":
+            yield from list(islice(states, len(self.layers)))
+        yield from states
+
     def may_settle(self, state: PaperState, noise: float) -> bool:
         """Not while the threshold is yet to come down to the noise, or a line is catching up."""
-        threshold = state.threshold.item()
-        lagging = _DRIFT_MARGIN * state.drift.item() > threshold
+        threshold, drift = torch.stack([state.threshold, state.drift]).tolist()
+        lagging = _DRIFT_MARGIN * drift > threshold
         return threshold <= 3 * noise and not lagging

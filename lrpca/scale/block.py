@@ -12,19 +12,14 @@ from lrpca.core import factors as algebra
 from lrpca.core.audit import WINDOW
 from lrpca.core.sampling import spread_indices
 from lrpca.kernels import Influence, Matrix, Pair
-from lrpca.network.adaptive.calibration import Calibration
+from lrpca.network.adaptive.calibration import LEVEL, Calibration
+from lrpca.network.adaptive.newton import trust
 
-# A row is measured at this quantile of its clean entries, from a sample with _ORDER under it.
-_LEVEL, _ORDER = 0.3, 16
-_AT_LEVEL = NormalDist().inv_cdf((1 + _LEVEL) / 2)
-# Lines whose residuals are more than this many times the typical ones count for less.
-_TRUSTED = 2.5
+# A row is measured on a sample that has this many entries under its quantile.
+_ORDER = 16
+_AT_LEVEL = NormalDist().inv_cdf((1 + LEVEL) / 2)
 # Past this rank, a Gram matrix for each row costs far more than the rest of the pass.
 _MOST_GRAM_RANK = 32
-
-
-def trust(scales: Tensor, typical: float) -> Tensor:
-    return (_TRUSTED * typical / scales).clamp_max(1.0) ** 2
 
 
 class Regressors(NamedTuple):
@@ -63,7 +58,7 @@ class Block:
         """The deviation of each row's clean residuals; zero if none of them was sampled."""
         values, _, gain = self.matrix
         fewest = self.counts.where(self.counts > 0, math.inf).min().item()
-        size = math.ceil(_ORDER / (_LEVEL * clean) * values.shape[1] / fewest)
+        size = math.ceil(_ORDER / (LEVEL * clean) * values.shape[1] / fewest)
         cols = spread_indices(values.shape[1], max(size, 1)).to(values.device)
         lines = values[:, cols]
         scaled = lines * gain.rows[:, None] * gain.cols[cols]
@@ -72,7 +67,7 @@ class Block:
         sizes = kernels.sort_rows(sizes.masked_fill_(lines == 0, torch.nan))
         # A row can fit as many entries as the rank, whatever they are.
         skip = (algebra.rank_of(factors) / self.counts.clamp_min(1)).clamp_max(0.5)
-        position = (sizes == sizes).sum(1) * (skip + (1 - skip) * _LEVEL * clean)
+        position = (sizes == sizes).sum(1) * (skip + (1 - skip) * LEVEL * clean)
         return sizes.gather(1, position.long()[:, None])[:, 0].nan_to_num(0.0) / _AT_LEVEL
 
     def row_moves(self, left: Tensor, right: Regressors, influence: Influence) -> Tensor:

@@ -12,10 +12,12 @@ from torch import Tensor
 from lrpca.core import audit
 from lrpca.core import factors as algebra
 from lrpca.kernels import Influence, Matrix, Pair
+from lrpca.kernels.figures import Figure, at_most
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import Layer
-from lrpca.scale.block import Block, Regressors, trust
+from lrpca.network.adaptive.newton import trust
+from lrpca.scale.block import Block, Regressors
 from lrpca.scale.pilot import Pilot
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
@@ -123,14 +125,14 @@ class Estimate:
                 if k > 1 and (self._row_sizes(moves) <= 0.5 * _STALLED * enough).all():
                     break
 
-    def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Tensor]:
+    def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Figure]:
         measured = self.measured._replace(
             scales=Pair(scales, self.measured.scales.cols),
             typical=max(self.measured.typical, scales.median().item()),
         )
         influence, step = self.layers[min(index, len(self.layers) - 1)].values(measured, 0.0)
         # With the other factor held and right, there is nothing to gain by overshooting.
-        return influence, step.clamp_max(1.0)
+        return influence, at_most(step, 1.0)
 
     def _refuse_unsampled_columns(self, values: Tensor) -> None:
         left_out = (~self.pilot.columns).nonzero()[:, 0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrpca.core import factors as algebra
-from lrpca.core.lines import line_quantiles
+from lrpca.core.lines import fitted_shares, line_quantiles
 from lrpca.core.observations import Observations
 from lrpca.kernels import Influence, Pair
 
@@ -60,9 +60,9 @@ def sparsifying(
     """The entries in the top `share` of both their row and their column; `measured` if None."""
     if share is None:
         return measured(data, factors, previous)
-    residuals = data.line_residuals(factors, _LONGEST_SORTED_LINE)
+    quantiles = line_quantiles(data, factors, _LONGEST_SORTED_LINE, 1 - share)
     # The entry at the quantile itself is kept, however the next pass rounds it.
-    lines = Pair(*((1 + 1e-6) * side for side in line_quantiles(residuals, 1 - share)))
+    lines = Pair(*((1 + 1e-6) * side for side in quantiles))
     level = _mean(lines)
     if previous is None or level < 0.99 * previous.level:
         return Cutoff(lines, falling=False, level=level, slack=_LEAST_SLACK)
@@ -76,10 +76,8 @@ def measured(data: Observations, factors: Pair, previous: Cutoff | None = None) 
 
     A line that a cutoff overtakes has all its entries thrown out, and never moves again.
     """
-    # A fit can bring as many residuals of a line to zero as it has components.
-    rank = algebra.rank_of(factors)
-    skip = Pair(*((rank / count).clamp_max(0.5) for count in data.counts))
-    quartiles = line_quantiles(data.line_residuals(factors, LINE_SAMPLE), _QUANTILE, skip)
+    skip = fitted_shares(data, algebra.rank_of(factors))
+    quartiles = line_quantiles(data, factors, LINE_SAMPLE, _QUANTILE, skip)
     if previous is None:
         lines = Pair(*((_MULTIPLE * side).clamp_min(_LEAST_AT_START) for side in quartiles))
         return Cutoff(lines, falling=True)

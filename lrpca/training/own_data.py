@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.core.observations import product_at
 from lrpca.io.document import Selection
 from lrpca.io.formats import FORMATS, read_document
 from lrpca.kernels import Pair
+from lrpca.kernels.reference import product_at
 from lrpca.training.problem import Problem, ProblemSource
 
 _HELD_OUT_PROBLEMS = 8

@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import pytest
 import torch
 
 from lrpca import kernels
-from lrpca.kernels import Influence, Matrix, Pair, numba_cpu, reference, threads
+from lrpca.kernels import Influence, Matrix, Pair, native, reference, simd, sweep_cpu, threads
 
 
 def arguments(m, n, dtype=torch.float32, shape="clamp", gaps=None, rank=3, widths=(4, 2, 1, 6)):
@@ -42,7 +43,7 @@ def assert_same(found, expected):
 
 @pytest.fixture
 def three_threads(monkeypatch):
-    monkeypatch.setattr(numba_cpu, "_MIN_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "_LEAST_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
@@ -92,23 +93,56 @@ def test_any_rank_and_several_panels(rank, widths):
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86's")
+@pytest.mark.parametrize(("features", "dtype"), [("", torch.float32), ("+avx", torch.float64)])
+def test_narrower_registers(features, dtype, monkeypatch):
+    monkeypatch.setattr(native, "processor", lambda: native.Processor("x86-64", features))
+    args = arguments(63, 530, dtype, "smooth", "mask")
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+def test_terms_of_the_wrong_length_are_refused_before_they_are_read():
+    matrix, factors, *rest = arguments(20, 9)
+    with pytest.raises(ValueError, match="fit"):
+        kernels.sweep(matrix, Pair(factors.rows[:5], factors.cols), *rest)
+
+
+def test_a_damaged_cache_is_compiled_afresh(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    native._keep("kernel", b"machine code")
+    assert native._recall("kernel") == b"machine code"
+    (file,) = tmp_path.rglob("*.o")
+    file.write_bytes(file.read_bytes()[:-1])
+    assert native._recall("kernel") is None
+
+
+def test_work_space_that_cannot_be_had_is_an_error():
+    @native.Kernel
+    def _greedy(code, part, size, at):
+        memory = code.zeros(size, simd.DOUBLE)
+        memory[part] = code.constant(3, simd.DOUBLE)
+        code.report(memory[at])
+
+    assert _greedy(1, 4, 0)[0] == 3
+    with pytest.raises(MemoryError):
+        _greedy(1, 1 << 58, 0)
+
+
 def test_fortran_order_is_read_in_place(monkeypatch):
     matrix, *rest = arguments(40, 23, gaps="mask")
     by_columns = Matrix(matrix.values.T.contiguous().T, matrix.mask.T.contiguous().T, matrix.gain)
-    read, compiled = [], numba_cpu._sweep_rectangle
-    monkeypatch.setattr(
-        numba_cpu, "_sweep_rectangle", lambda *args: (read.append(args[0]), compiled(*args))
-    )
+    read, compiled = [], sweep_cpu._sweep
+    monkeypatch.setattr(sweep_cpu, "_sweep", lambda *args: (read.append(args[1]), compiled(*args)))
     assert_same(kernels.sweep(by_columns, *rest), reference.sweep(matrix, *rest))
-    assert [values.ctypes.data for values in read] == [by_columns.values.data_ptr()]
+    assert [values.data_ptr() for values in read] == [by_columns.values.data_ptr()]
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_thread_count_follows_torch(count, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     asked = []
-    monkeypatch.setattr(numba_cpu, "run_parts", lambda work, parts: asked.append(parts))
-    kernels.sweep(*arguments(800, 800))
+    monkeypatch.setattr(native, "run_task", lambda task, job, parts: asked.append(parts))
+    kernels.sweep(*arguments(1200, 800))
     assert asked == [count]
 
 

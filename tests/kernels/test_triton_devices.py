@@ -17,8 +17,11 @@ from torch.overrides import TorchFunctionMode
 import lrpca
 from lrpca import kernels
 from lrpca.api import METHODS
+from lrpca.core.dense import DenseObservations
 from lrpca.core.suitability import TAKE_ENTRY_LISTS, TAKE_MISSING
 from lrpca.kernels import Influence, Matrix, Pair, trial
+from lrpca.network.adaptive import AdaptiveNetwork, ahead
+from lrpca.network.paper import PaperNetwork
 from lrpca.scale.files import decompose_file
 
 CUDA = torch.device("cuda", 0)
@@ -75,7 +78,7 @@ class PretendDevice(TorchFunctionMode):
         if name in ("to", "cpu", "type_as", "as_tensor", "tensor", "new_tensor"):
             source = args[1] if name == "new_tensor" else args[0]
             if is_tagged(source) != target:
-                self.waits[caller()] += 1
+                self.waits[caller()] += not (target and kwargs.get("non_blocking"))
                 result = result.clone()
         elif tagged:
             self._check(name, args, tensors)
@@ -153,6 +156,40 @@ def test_nor_does_a_file_in_blocks(noise, device, tmp_path):
     np.save(tmp_path / "Y.npy", problem(gaps=True, noise=noise).numpy())
     assert decompose_file(tmp_path / "Y.npy", tmp_path / "out", 2, device=CUDA)["rank"] == 2
     assert not device.strays
+
+
+def counting_waits(device, function, counts):
+    def counted(*args):
+        before = device.waits.copy()
+        result = function(*args)
+        counts.append(device.waits - before)
+        return result
+
+    return counted
+
+
+@pytest.mark.parametrize(("shape", "gaps"), [((600, 500), False), ((90, 50), True)])
+def test_the_feedforward_layers_never_wait_and_change_nothing(shape, gaps, device, monkeypatch):
+    Y, counts = problem(gaps, shape=shape), []
+    monkeypatch.setattr(ahead, "_queue", counting_waits(device, ahead._queue, counts))
+    here, there = (lrpca.decompose(data, 2) for data in (Y, Y.to(CUDA)))
+    assert counts and not any(counts)
+    assert (there.status, there.n_iter) == ("exact", here.n_iter)
+    assert there.history[1].change == pytest.approx(here.history[1].change, rel=1e-2)
+
+
+def test_nor_do_those_of_the_paper(device):
+    network, data = lrpca.load_pretrained("paper-10"), DenseObservations(problem().to(CUDA))
+    state, counts = network.init(data, 2), []
+    states = counting_waits(device, list, counts)(network.steps(data, state, len(network.layers)))
+    assert len(states) == len(network.layers) and counts == [Counter()]
+
+
+@pytest.mark.parametrize(("method", "most"), [(AdaptiveNetwork(0), 5), (PaperNetwork(0), 3)])
+def test_a_layer_of_the_tail_waits_a_few_times(method, most, device):
+    Y, totals = problem(shape=(600, 500)).to(CUDA), []
+    lrpca.decompose(Y, 2, method=method, progress=lambda _: totals.append(device.waits.total()))
+    assert 0 < totals[2] - totals[1] <= most
 
 
 @pytest.mark.parametrize("works", [True, False])

@@ -3,19 +3,18 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from lrpca.core import factors as algebra
-from lrpca.core.lines import line_quantiles
-from lrpca.core.noise import find_peak
-from lrpca.core.observations import Observations, Sample
-from lrpca.kernels import Pair
+from lrpca.core.lines import fitted_shares, line_quantiles
+from lrpca.core.noise import discounted
+from lrpca.core.observations import Observations
+from lrpca.kernels import Pair, row_quantiles, survey
+from lrpca.kernels.figures import Figure, at_least, at_most, on_host
 
 # Lines are measured at this quantile of their clean entries, from a sample that puts _ORDER
 # entries under it. It stays among the clean ones in a line with three times fewer than is usual.
-_LEVEL = 0.3
+LEVEL = 0.3
 _ORDER = 14
 _LEAST_CLEAN = 0.04
 _FIRST_DISCOUNT = 0.12
@@ -24,66 +23,61 @@ _FIRST_DISCOUNT = 0.12
 class Calibration(NamedTuple):
     scales: Pair
     """Clean residuals at (i, j) have a deviation of about max(scales.rows[i], scales.cols[j])."""
-    typical: float
+    typical: Figure
     """The median of the scales."""
-    worst: float
+    worst: Figure
     """Their root mean square, which a few lagging lines dominate."""
-    clean: float
+    clean: Figure
     """The share of the observed entries that look clean."""
-    crowding: float
+    crowding: Figure
     """How many residuals lie just beyond the clean ones, for each clean one."""
-    scarcity: float
+    scarcity: Figure
     """The root of the unknowns of a short line over its clean entries."""
+
+    def on_host(self) -> "Calibration":
+        return Calibration(self.scales, *on_host(*self[1:]))
 
 
 def sample_size(clean: float) -> int:
-    return 2 ** math.ceil(math.log2(_ORDER / (_LEVEL * clean)))
+    return int(2 ** math.ceil(math.log2(_ORDER / (LEVEL * clean))))
 
 
 def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
-    """Measure the residual. `clean` is the share of clean entries as last measured.
+    """Measure the residual. `clean` is the share of clean entries as last measured."""
+    return measure(data, factors, clean, sample_size(clean)).on_host()
+
+
+def measure(data: Observations, factors: Pair, clean: Figure, size: int) -> Calibration:
+    """As `calibrate`, on `size` entries a line and with no wait for a device.
 
     One scale for the whole matrix would collapse while a few lines are still far off, and lock
     them out as outliers.
     """
     rank, sample = algebra.rank_of(factors), data.sample
-    lines = data.line_residuals(factors, sample_size(clean))
-    # A line can fit `rank` of its entries whatever they are, so those say nothing of its error.
-    skip: list[Tensor | float] = [min(rank / length, 0.5) for length in reversed(data.shape)]
-    if not data.complete:
-        skip = [(rank / count).clamp_max(0.5) for count in data.counts]
-    floor = max(torch.finfo(data.dtype).eps / 4 * algebra.rms(factors), 1e-25)
-    quantiles = line_quantiles(lines, _LEVEL * clean, skip)
-    if 0 < int(sample.values.count_nonzero()) < (0.9 if rank else 1) * len(sample.values):
+    skip = fitted_shares(data, rank)
+    quantiles = line_quantiles(data, factors, size, LEVEL * clean, skip)
+    if 0 < data.nonzero_share < (0.9 if rank else 1):
         # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
-        values = data.line_residuals(data.nothing, sample_size(clean))
-        lines = Pair(*(e.where(y != 0, torch.nan) for e, y in zip(lines, values, strict=True)))
-        sample = Sample(*(column[sample.values != 0] for column in sample))
-        # But in a line that is truly zero, all the rest are outliers.
-        sides = zip(quantiles, line_quantiles(lines, _LEVEL * clean, skip), strict=True)
-        quantiles = Pair(*(rest.minimum(q.maximum(2 * rest.median())) for q, rest in sides))
-    quantiles = Pair(quantiles.rows.clamp_min(floor), quantiles.cols.clamp_min(floor))
-
-    with torch.no_grad():
-        ratios = sample.residual(factors).abs_().clamp_min_(floor) / larger_at(quantiles, sample)
-    ratios = ratios.cpu()
+        sample = data.nonzero_sample
+        sides = []
+        for side, (share, of_all) in enumerate(zip(skip, quantiles, strict=True)):
+            values, lines = (data.side_residuals(f, size, side) for f in (data.nothing, factors))
+            level = share * (1 - LEVEL * clean) + LEVEL * clean
+            (rest,) = row_quantiles(lines.where(values != 0, torch.nan), [level])
+            # But in a line that is truly zero, all the rest are outliers.
+            sides.append(rest.minimum(of_all.maximum(2 * rest.median())))
+        quantiles = Pair(*sides)
+    floor = at_least(torch.finfo(data.dtype).eps / 4 * algebra.rms_figure(factors), 1e-25)
+    count = sample.values.shape[0]
     # Before there is a fit, a narrow peak is only the data's own small values.
-    peak = find_peak(ratios, data.free_share(rank) if rank else _FIRST_DISCOUNT)
-    deviation = max(peak.deviation, 1.0)
-    inside, near = (np.count_nonzero(ratios.numpy() <= reach * deviation) for reach in (3, 9))
-    scales = Pair(quantiles.rows * deviation, quantiles.cols * deviation)
-    on_host = [side.numpy(force=True).astype(np.float64) for side in scales]
-    clean = min(max(peak.share, _LEAST_CLEAN), 1.0)
+    discount = discounted(data.free_share(rank) if rank else _FIRST_DISCOUNT) * count
+    found = survey(sample.residual(factors), sample.rows, sample.cols, quantiles, floor, discount)
+    clean = at_most(at_least(at_least(found.clean, 1.0) / count, _LEAST_CLEAN), 1.0)
     return Calibration(
-        scales=scales,
-        typical=max(float(np.partition(side, len(side) // 2)[len(side) // 2]) for side in on_host),
-        worst=max(math.sqrt(np.square(side).sum() / len(side)) for side in on_host),
+        scales=Pair(*(side.clamp_min(floor) * found.deviation for side in quantiles)),
+        typical=found.typical * found.deviation,
+        worst=found.worst * found.deviation,
         clean=clean,
-        crowding=min(float(near - inside) / max(float(inside), 1.0), 1.0),
-        scarcity=min(math.sqrt(max(rank, 1) * max(data.shape) / (clean * data.count)), 0.6),
+        crowding=at_most((found.near - found.inside) / at_least(found.inside, 1.0), 1.0),
+        scarcity=at_most((max(rank, 1) * max(data.shape) / (clean * data.count)) ** 0.5, 0.6),
     )
-
-
-def larger_at(lines: Pair, sample: Sample) -> Tensor:
-    """For each entry of the sample, the larger of the values of its row and of its column."""
-    return lines.rows.index_select(0, sample.rows).maximum(lines.cols.index_select(0, sample.cols))

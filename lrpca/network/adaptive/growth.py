@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +10,8 @@ from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian
 from lrpca.core.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
-from lrpca.kernels.factors_cpu import gram
 from lrpca.kernels.reference import pull_and_weight
-from lrpca.network.adaptive.calibration import larger_at, sample_size
+from lrpca.network.adaptive.calibration import sample_size
 
 # Thresholding bends the residual, which adds false components up to this share of the largest.
 _WEAKEST = 0.3
@@ -23,6 +21,7 @@ _SPARE = 3
 _GUESSED = 16
 _ENERGY_SAMPLE = 256
 _MOST_ROUNDS = 6
+_RESOLVED = 2.0
 
 
 def new_components(
@@ -38,11 +37,20 @@ def new_components(
     """
     nothing = data.nothing
     sample, threshold = data.sample, influence.threshold
-    limits = larger_at(threshold, sample)
+    limits = threshold.rows.take(sample.rows).maximum(threshold.cols.take(sample.cols))
     pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
-    sides = zip(data.counts, _unevenness(data, factors, influence), strict=True)
-    lengths = sum(math.sqrt(loud * n.square().sum().item() / data.count) for n, loud in sides)
-    edge = pull.detach().square().mean().sqrt().item() * lengths * (1.02 if expected else 1.12)
+    met = data.shape[::-1] if data.complete else [float(n @ n) / data.count for n in data.counts]
+    sides = zip(met, _unevenness(data, factors, influence), strict=True)
+    lengths = sum(math.sqrt(loud * n) for n, loud in sides)
+    edge = (
+        math.sqrt(float(pull.detach() @ pull.detach()) / len(pull))
+        * lengths
+        * (1.02 if expected else 1.12)
+    )
+
+    # Rounding errors are not quite noise, but make nothing that the factors could resolve.
+    rounding = _RESOLVED * torch.finfo(data.dtype).eps * algebra.rms(factors)
+    edge = max(edge, rounding * math.sqrt(data.count * data.share))
 
     # What lies in the span of either factor is the layers' to mend.
     bases = Pair(*(torch.linalg.qr(f).Q if f.shape[1] else f for f in factors))
@@ -65,14 +73,14 @@ def new_components(
         if v.shape[1] < width:
             v = torch.cat([v, gaussian(len(v), width - v.shape[1], v, seed=v.shape[1])], 1)
         u, sigma, v = subspace_svd(times, transpose_times, v, 1)
-        values = sigma.detach()
-        count = int((values > max(edge, _WEAKEST * values[0].item())).sum())
+        values = sigma.tolist()
+        count = sum(value > max(edge, _WEAKEST * values[0]) for value in values)
         count = max(count, int(algebra.rank_of(factors) == 0))
         rounds += 1
         if count > width - _SPARE and width < widest:
             width, before = min(2 * width + _SPARE, widest), 0.0
             continue
-        doubtful = values[min(count, room - 1)].item()
+        doubtful = values[min(count, room - 1)]
         clear = count == room < width and values[count] < 0.4 * values[count - 1]
         well_started = rounds > 1 or (data.complete and width <= _GUESSED)
         if (clear and well_started) or doubtful < 1.05 * before or rounds >= _MOST_ROUNDS:
@@ -109,7 +117,7 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     if not data.complete or width > _GUESSED:
         return data.nothing.cols
     limit = influence.threshold.cols[:, None]
-    sampled = data.line_residuals(factors, sample_size(1.0)).cols.nan_to_num()
+    sampled = data.side_residuals(factors, sample_size(1.0), 1).nan_to_num()
     sampled = sampled.clamp(-limit / 2, limit / 2)
     mixed = gaussian(sampled.shape[1], width, sampled)
     guess = torch.linalg.qr(sampled @ (sampled.T @ (sampled @ mixed))).Q
@@ -117,12 +125,12 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     return guess + gaussian(len(guess), width, guess) * (0.01 / math.sqrt(len(guess)))
 
 
-def _before_gap(sigma: Tensor, count: int) -> int:
+def _before_gap(sigma: list[float], count: int) -> int:
     """Stop at the widest clear gap. What lies past it may be outliers, which a fit will expose."""
     if not 1 < count < len(sigma):
         return count
-    gap, position = (sigma[:count] / sigma[1 : count + 1]).max(0)
-    return int(position) + 1 if gap > _CLEAR_GAP else count
+    gaps = [sigma[k] / sigma[k + 1] if sigma[k + 1] else math.inf for k in range(count)]
+    return gaps.index(max(gaps)) + 1 if max(gaps) > _CLEAR_GAP else count
 
 
 def most_rank(data: Observations, asked: int | None) -> int:
@@ -149,17 +157,10 @@ def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:
     return Pair(factors.rows @ to_left, factors.cols @ to_right)
 
 
-def weakest(factors: Pair) -> float:
-    """The smallest singular value of the product."""
-    squares = np.linalg.eigvals(np.nan_to_num(gram(factors.rows) @ gram(factors.cols))).real
-    return math.sqrt(max(squares.min(), 0.0))
-
-
 def is_all_outliers(data: Observations, factors: Pair | None = None) -> bool:
     """Whether the data is zeros but for entries that are very few, or that `factors` do not fit."""
-    sample = data.sample
-    rest = sample.values != 0
-    share = int(rest.sum()) / len(rest)
+    share = data.nonzero_share
     if factors is None or not 0 < share < 1 / 3:
         return share < 0.02
-    return (sample.residual(factors)[rest] / sample.values[rest]).median().item() > 0.5
+    sample = data.nonzero_sample
+    return (sample.residual(factors) / sample.values).median().item() > 0.5

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 
 from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
-from lrpca.kernels import Influence, Pair
+from lrpca.kernels import Influence, Pair, is_plain
+from lrpca.kernels.figures import Figure, at_least, at_most
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import Calibration
 from lrpca.network.adaptive.growth import new_components, pruned
-from lrpca.network.adaptive.newton import newton_step
+from lrpca.network.adaptive.newton import Short, newton_step
 
 # Reweighted least squares cannot go uphill with a step under 2.
 _LARGEST_STEP = 1.9
@@ -36,23 +37,30 @@ class _Thresholding(nn.Module):
         self.log_leniency = _log_multiplier(1.0)
         """A further multiplier on the thresholds of lines that lag behind the others."""
 
-    def values(self, measured: Calibration, calm: float) -> tuple[Influence, Tensor]:
+    def values(self, measured: Calibration, calm: Figure) -> tuple[Influence, Figure]:
         weights = torch.stack(
             [self.log_threshold, self.log_softness, self.log_step, self.log_leniency]
         )
         # Large and small problems get a slope each, so that neither is tuned at the other's cost.
         scarcity = 4 * measured.scarcity - 1
-        plenty, want = max(-scarcity, 0.0), max(scarcity, 0.0)
+        plenty, want = at_least(-scarcity, 0.0), at_least(scarcity, 0.0)
         # The root spreads out the small values, which tell harmless outliers from large ones.
         crowding = 2 * measured.crowding ** (1 / 3) - 0.6
         context = [1.0, 1 - measured.clean, crowding, plenty, want, calm]
-        logs = (weights @ weights.new_tensor(context)).to(measured.scales.rows)
-        (multiplier, softness, step, _), power = logs.exp().unbind(), logs[3]
+        like, scales = measured.scales.rows, measured.scales
+        if is_plain(*scales, weights):
+            logs = (weights.numpy(force=True) @ context).tolist()
+            (multiplier, softness, step), power = map(math.exp, logs[:3]), logs[3]
+        else:
+            weights = weights.to(like.device, like.dtype, non_blocking=True)
+            terms = (x if isinstance(x, Tensor) else like.new_full((), x) for x in context)
+            logs = weights @ torch.stack([term.to(like.dtype) for term in terms])
+            (multiplier, softness, step), power = logs[:3].exp(), logs[3]
         rows, cols = (
-            multiplier * side * (side / measured.typical).clamp(1, 3) ** power
-            for side in measured.scales
+            multiplier * side * (side / measured.typical).clamp(1, 3) ** power for side in scales
         )
-        return Influence(Pair(rows, cols), softness, "smooth"), step.clamp_max(_LARGEST_STEP)
+        influence = Influence(Pair(rows, cols), softness, "smooth")
+        return influence, at_most(step, _LARGEST_STEP)
 
 
 class GrowthLayer(_Thresholding):
@@ -76,7 +84,12 @@ class Layer(_Thresholding):
     """Threshold the residual at ζᵢⱼ = c · max(aᵢ, bⱼ), and take a Newton-like step."""
 
     def forward(
-        self, data: Observations, factors: Pair, measured: Calibration, calm: float
+        self,
+        data: Observations,
+        factors: Pair,
+        measured: Calibration,
+        calm: Figure,
+        short: Short | None = None,
     ) -> Pair:
         influence, step = self.values(measured, calm)
-        return newton_step(data, factors, influence, step, measured)
+        return newton_step(data, factors, influence, step, measured, short)

@@ -1,6 +1,7 @@
 """The network: which layer runs next, when the rank is revised, and when the work is done."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import growth
+from lrpca.network.adaptive.ahead import Outcome, run_ahead
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import GrowthLayer, Layer
@@ -57,42 +59,58 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         gain, view, measured = evened(data, data.nothing, 1.0)
         if measured.clean < 0.7:  # The first samples were too small to be sure of clean entries.
             gain, view, measured = evened(data, data.nothing, measured.clean)
+        state = AdaptiveState(
+            data.nothing, data.nothing, rank, gain, gain, view, measured, 0.0, measured
+        )
         if growth.is_all_outliers(data):
-            return AdaptiveState(
-                data.nothing, rank, gain, gain, view, measured, 0.0, measured, finished=True
-            )
+            return replace(state, finished=True)
         room = growth.most_rank(data, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
-        restored = algebra.scaled(factors, algebra.reciprocal(gain))
-        return AdaptiveState(
-            restored, rank, gain, gain, view, measured, growth.weakest(factors), measured
-        )
+        return state.at(factors, weakest=algebra.weakest(factors))
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        return self._step(data, state, None)
+
+    def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
+        """A device gets all the feedforward layers at once, before any verdict on the rank."""
+        ahead: list[Outcome] = []
+        for left in range(most, 0, -1):
+            if not (ahead and ahead[0].follows(state)):
+                waits = data.device.type != "cpu" and not state.closed
+                ahead = run_ahead(list(self.layers)[state.layer :][:left], state) if waits else []
+            yield (state := self._step(data, state, ahead.pop(0) if ahead else None))
+
+    def _step(
+        self, data: Observations, state: AdaptiveState, known: Outcome | None
+    ) -> AdaptiveState:
         if state.finished:
             return state
-        state = state.remeasured()
+        state = state.remeasured(known and known.measured.on_host())
         if state.has_narrowed:
             state = self._grown_broadly(data, state)
         if state.needs_revision:
             state = self._revised(data, state)
             if state.closed and growth.is_all_outliers(data, state.factors):
-                return replace(state, factors=data.nothing, finished=True)
+                return state.at(data.nothing, finished=True)
             if self._wants_table_layer(data, state):
-                return replace(state, factors=self._as_table(data, state.asked), finished=True)
+                table = self._as_table(data, state.asked)
+                return state.at(algebra.scaled(table, state.gain), finished=True)
 
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"
-        before = algebra.scaled(state.factors, state.gain)
-        after = layer(state.view, before, state.measured, state.calm)
-        moved = algebra.distance(after, before)
-        if algebra.rank_of(after) > 1 and growth.weakest(after) < _WITHERED * state.weakest:
+        if known is not None and known.before is state.working:
+            after = known.after
+        else:
+            after = layer(state.view, state.working, state.measured, state.calm)
+        change = algebra.Change(after, state.working)
+        if not math.isfinite(change.size):
+            return state.at(after, finished=True)  # The driver reports it.
+        if algebra.rank_of(after) > 1 and change.weakest < _WITHERED * state.weakest:
             after = growth.pruned(after, _WITHERED * state.weakest)
         if state.layer == 1 and algebra.rank_of(after) != state.asked:
             after = without_patches(after)  # They are plainer now than when they were added.
-        factors = algebra.scaled(after, algebra.reciprocal(state.gain))
-        state = replace(state, factors=factors, layer=state.layer + 1, moved=moved)
-        return replace(state, finished=state.has_settled())
+        state = state.at(after, layer=state.layer + 1, moved=change.distance)
+        return replace(state, finished=True) if state.has_settled() else state
 
     def may_settle(self, state: AdaptiveState, noise: float) -> bool:
         return False
@@ -104,15 +122,17 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         """The data's own, except that a line is held to be large only if its estimate is."""
         gains = []
         for side in (0, 1):
-            other = state.factors[1 - side].detach() * state.units[1 - side][:, None]
-            own = state.factors[side].detach()
-            sizes = ((own @ (other.T @ other)) * own).sum(1).clamp_min(1e-30).sqrt()
-            gains.append(torch.maximum(state.units[side], (sizes.median() / sizes).clamp_max(1)))
+            other = state.factors[1 - side].detach().T * state.units[1 - side]
+            own = state.factors[side].detach().T
+            squares = ((other @ other.T @ own) * own).sum(0).clamp_min_(1e-30)
+            gains.append(
+                (squares.median() / squares).sqrt_().clamp_max_(1).maximum(state.units[side])
+            )
         return Pair(*gains)
 
     def _grown_broadly(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """Look for further components once more, among the entries that are about to be dropped."""
-        factors = algebra.scaled(state.factors, state.gain)
+        factors = state.working
         rank = algebra.rank_of(factors)
         room = growth.most_rank(data, state.asked) - rank
         if room > 0 and rank > state.began[0]:
@@ -120,10 +140,10 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if algebra.rank_of(factors) <= rank:
             return replace(state, broad=state.measured)
         measured = calibrate(state.view, factors, state.broad.clean)
-        restored = algebra.scaled(factors, algebra.reciprocal(state.gain))
-        sizes = (growth.weakest(factors), measured, (rank, state.broad.typical))
+        sizes = (algebra.weakest(factors), measured, (rank, state.broad.typical))
+        units = (state.asked, state.units, state.gain, state.view)
         return AdaptiveState(
-            restored, state.asked, state.units, state.gain, state.view, measured, *sizes
+            algebra.unscaled(factors, state.gain), factors, *units, measured, *sizes
         )
 
     def _revised(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
@@ -143,13 +163,14 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         began, closed = (rank, measured.typical), in_vain or algebra.rank_of(factors) <= rank
         measured = measured if closed else calibrate(view, factors, measured.clean)
         return AdaptiveState(
-            algebra.scaled(factors, algebra.reciprocal(gain)),
+            algebra.unscaled(factors, gain),
+            factors,
             state.asked,
             state.units,
             gain,
             view,
             measured,
-            growth.weakest(factors),
+            algebra.weakest(factors),
             measured,
             began,
             layer=state.layer if closed else 0,
@@ -164,11 +185,11 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         # A rank far under the number of columns cannot swallow spikes.
         if not narrow or 10 * (state.asked or short) <= short:
             return False
-        factors, measured = algebra.scaled(state.factors, state.gain), state.measured
+        factors, measured = state.working, state.measured
         crowded = 4 * algebra.rank_of(factors) > short
         if not state.closed:  # No need to grow on when it is plain that no gap will come.
             return crowded and state.began[1] > 0.015 * algebra.rms(factors)
-        faintest = growth.weakest(factors) / math.sqrt(short * long)
+        faintest = algebra.weakest(factors) / math.sqrt(short * long)
         if crowded:
             return measured.worst > 1e-3 * faintest
         if measured.clean < 0.6:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -10,6 +11,7 @@ from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
 from lrpca.core.solver import State
 from lrpca.kernels import Pair
+from lrpca.kernels.figures import Figure
 from lrpca.network.adaptive.calibration import Calibration, calibrate, sample_size
 
 # A stage has stalled when a layer moves the fit by less than this share of the residual.
@@ -26,6 +28,8 @@ _UNEVEN = 2.5
 
 @dataclass(frozen=True)
 class AdaptiveState(State):
+    working: Pair
+    """The factors under `gain`."""
     asked: int | None
     """The rank that the caller gave."""
     units: Pair
@@ -56,10 +60,15 @@ class AdaptiveState(State):
     """Layers of this stage that were spent on stuck lines."""
     finished: bool = False
 
+    def at(self, working: Pair, **changes: Any) -> "AdaptiveState":
+        return replace(
+            self, factors=algebra.unscaled(working, self.gain), working=working, **changes
+        )
+
     @property
     def calm(self) -> float:
         """From 0 while the fit moves by as much as its residual, to 1 when it stands still."""
-        return math.exp(-self.moved / (_STALLED * self.measured.typical))
+        return calm_after(self.moved, self.measured.typical)
 
     @property
     def needs_revision(self) -> bool:
@@ -76,7 +85,8 @@ class AdaptiveState(State):
         """
         return self.measured.clean < 0.6 * self.broad.clean
 
-    def remeasured(self) -> "AdaptiveState":
+    def remeasured(self, measured: Calibration | None = None) -> "AdaptiveState":
+        """`measured` is the next calibration, if that is known already."""
         if self.closed and self.rescues < _RESCUE_LAYERS and (stuck := self._stuck_lines()):
             # Open their thresholds wide, and close them more slowly than their residuals would.
             change = 0.82 if self.rescues else 8.0
@@ -86,8 +96,7 @@ class AdaptiveState(State):
             return replace(self, measured=measured, rescues=self.rescues + 1)
         if self.closed and self.idle >= _PATIENCE:
             return replace(self, idle=self.idle + 1)
-        factors = algebra.scaled(self.factors, self.gain)
-        measured = calibrate(self.view, factors, self.measured.clean)
+        measured = measured or calibrate(self.view, self.working, self.measured.clean)
         state = replace(self, measured=measured)
         if measured.clean > 0.9 * self.broad.clean:
             most = max(measured.clean, self.broad.clean)
@@ -100,7 +109,7 @@ class AdaptiveState(State):
 
     def _stuck_lines(self) -> Pair | None:
         """Lines that are far from fitted although all the others are nearly perfect."""
-        if self.measured.typical > 1e-4 * algebra.rms(algebra.scaled(self.factors, self.gain)):
+        if self.measured.typical > 1e-4 * algebra.rms(self.working):
             return None
         sides = zip(self.gain, self.units, strict=True)
         stuck = Pair(*(_STUCK * gain < unit for gain, unit in sides))
@@ -110,11 +119,15 @@ class AdaptiveState(State):
         """Whether the last move was small beside the statistical error of the fit, or rounding."""
         if not self.closed or self.idle < 1:
             return False
-        factors = algebra.scaled(self.factors, self.gain)
+        factors = self.working
         error = self.measured.worst * math.sqrt(self.view.free_share(algebra.rank_of(factors)))
         rounding = 4 * torch.finfo(self.view.dtype).eps * algebra.rms(factors)
         # Real data can drift for long along directions that change the residual by nothing.
         return self.moved <= max(0.02 * self.idle * error, rounding)
+
+
+def calm_after(moved: Figure, typical: Figure) -> Figure:
+    return math.e ** (-moved / (_STALLED * typical))
 
 
 def evened(

@@ -1,0 +1,215 @@
+"""Compiling, caching and calling the kernels that are written with `simd`.
+
+They go straight to Numba's LLVM. Its Python front end takes tens of times longer over them, and
+its vectoriser gives up on loops whose rank is known only at run time.
+"""
+
+import ctypes
+import hashlib
+import os
+import struct
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import torch
+from llvmlite import binding, ir
+
+from lrpca.kernels.simd import DOUBLE, POINTER, WORD, Code, Pointer, Value, Variable, View
+from lrpca.kernels.threads import Task, run_task
+
+_ELEMENTS = {
+    torch.bool: ir.IntType(8),
+    torch.uint8: ir.IntType(8),
+    torch.int64: WORD,
+    torch.float32: ir.FloatType(),
+    torch.float64: DOUBLE,
+}
+_DIGEST_BYTES = 32
+# A job is the results, the next part, the number of parts, a flag of failure, and the arguments.
+_RESULTS, _OUTCOME = struct.Struct("6d"), struct.Struct("6d16xq")
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child must not begin with the lock held by a thread that it does not have.
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
+
+
+class Processor(NamedTuple):
+    name: str
+    features: str
+
+    def registers(self) -> tuple[int, int]:
+        """The bytes of a vector register, and how many there are."""
+        flags = self.features.split(",")
+        if "+avx512f" in flags:
+            return 64, 32
+        return 32 if "+avx" in flags else 16, 16
+
+
+@cache
+def processor() -> Processor:
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system.
+        features = ""
+    return Processor(binding.get_host_cpu_name(), features)
+
+
+class Kernel:
+    """Decorates `write(code, part, *arguments)`, which is then called as `(parts, *arguments)`.
+
+    The parts run at once. A CPU tensor arrives as a `View`, and an int or a float as a `Value`.
+    None and bools arrive as they are, and each case of them and of the dtypes is compiled apart.
+    """
+
+    def __init__(self, write: Callable[..., None]) -> None:
+        self.write = write
+        self.tasks: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, parts: int, *arguments: Any) -> tuple[float, ...]:
+        """Returns what the kernel reports, and zeros after that."""
+        words: list[Any] = [0, parts, 0]
+        kinds: list[Any] = [processor()]
+        for argument in arguments:
+            kind = type(argument)
+            if kind is int or kind is float:
+                words += (argument,)
+            elif kind is bool or argument is None:
+                kind = argument
+            else:
+                kind, shape, strides = argument.dtype, argument.shape, argument.stride()
+                last = (1, 0) if len(shape) == 1 else (shape[1], strides[1])
+                words += (argument.data_ptr(), shape[0], strides[0], *last)
+            kinds += (kind,)
+        if (key := tuple(kinds)) not in self.tasks:
+            with _compiling:
+                fields = "".join("d" if type(word) is float else "q" for word in words)
+                self.tasks[key] = self._load(*key), struct.Struct(f"{_RESULTS.size}x{fields}")
+        task, layout = self.tasks[key]
+        job = ctypes.create_string_buffer(layout.pack(*words))
+        run_task(task, job, parts)
+        *results, failed = _OUTCOME.unpack_from(job)
+        if failed:
+            raise MemoryError("there is no memory left for a kernel's work space")
+        return tuple(results)
+
+    def _load(self, target: Processor, *kinds: Any) -> Any:
+        identity = (llvmlite.__version__, binding.get_process_triple(), target, kinds)
+        digest = hashlib.sha256(repr((*identity, self.write.__module__)).encode() + _sources())
+        name = f"lrpca{self.write.__name__}_{digest.hexdigest()[:32]}"
+        engine = _engine()
+        if not engine.get_function_address(name):
+            machine_code = _recall(name) or _keep(
+                name, _compile(self._module(name, target, kinds), target)
+            )
+            engine.add_object_file(binding.ObjectFileRef.from_data(machine_code))
+            engine.finalize_object()
+        return Task(engine.get_function_address(name))
+
+    def _module(self, name: str, target: Processor, kinds: tuple[Any, ...]) -> Any:
+        """A function of the address of the arguments, which takes parts until none is left."""
+        module = ir.Module()
+        module.triple = binding.get_process_triple()
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER]), name)
+        function.attributes.add("nounwind")
+        builder = ir.IRBuilder(function.append_basic_block())
+        code = Code(builder, *target.registers())
+        job = code.results.viewed_as(WORD) + _RESULTS.size // 8
+        words = (job + index for index in range(3, sys.maxsize))
+        arguments = [_argument(kind, words) for kind in kinds]
+        going = Variable(job[1] > 0)
+        for _ in code.while_true(going):
+            part = Value(code, builder.atomic_rmw("add", job.raw, WORD(1), "monotonic"))
+            going.value = part < job[1]
+            with code.when(going.value):
+                self.write(code, part, *arguments)
+                code.free_scratch()
+        builder.ret_void()
+        builder.position_at_end(code.out_of_memory)
+        job[2] = code.word(1)
+        code.free_scratch()
+        builder.ret_void()
+        return module
+
+
+@cache
+def _sources() -> bytes:
+    """A digest of all that could have a say in a kernel's code."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def _argument(kind: Any, words: Iterator[Pointer]) -> Any:
+    if kind is int or kind is float:
+        return next(words).viewed_as(WORD if kind is int else DOUBLE).load()
+    if not isinstance(kind, torch.dtype):
+        return kind
+    address = next(words).viewed_as(POINTER).load()
+    data = Pointer(address.code, address.raw, _ELEMENTS[kind])
+    return View(data, *(next(words).load() for _ in range(4)))
+
+
+def _machine(target: Processor) -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    family = binding.Target.from_triple(binding.get_process_triple())
+    reloc = "static" if family.name.startswith("x86") else "default"
+    return family.create_target_machine(*target, opt=2, reloc=reloc, jit=True)
+
+
+@cache
+def _engine() -> Any:
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(processor()))
+
+
+def _compile(module: Any, target: Processor) -> bytes:
+    machine, parsed = _machine(target), binding.parse_assembly(str(module))
+    parsed.data_layout = str(machine.target_data)
+    parsed.verify()
+    options = binding.create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(parsed, passes)
+    return bytes(machine.emit_object(parsed))
+
+
+def _folders() -> list[Path]:
+    """Where Numba would cache, in its order."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "lrpca")]
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(__file__).with_name("__pycache__"), Path(user, "numba", "lrpca")]
+
+
+def _recall(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / f"{name}.o").read_bytes()
+            if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
+                return content[_DIGEST_BYTES:]
+    return None
+
+
+def _keep(name: str, machine_code: bytes) -> bytes:
+    """Without a folder that can be written, each process compiles for itself."""
+    for folder in _folders():
+        partial = folder / f"{name}.{uuid.uuid4().hex}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(hashlib.sha256(machine_code).digest() + machine_code)
+            partial.replace(folder / f"{name}.o")
+            break
+        except OSError:
+            with suppress(OSError):
+                partial.unlink()
+    return machine_code

@@ -1,0 +1,99 @@
+"""The peak that clean entries make around zero in the histogram of the residuals, in plain torch.
+
+An M-estimate's variance is Σψ² / (Σψ')². A flat floor of outliers adds to the first sum only, so
+the window in which a robust fit is most precise is the one that just holds the peak, even if that
+is a tenth of the entries.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrpca.kernels.figures import Figure
+from lrpca.kernels.spec import Pair
+
+# Magnitudes are counted in bins a quarter of an octave wide.
+LOWEST, BINS = -70, 480
+# ψ², ψ' − 1 and ψ'² − 1 of Tukey's biweight, for the bins just under the edge of its window.
+_RATIOS = [2.0 ** (-(back + 0.5) / 4) for back in range(32)]
+_SLOPES = [(1 - x**2) * (1 - 5 * x**2) for x in _RATIOS]
+TAPS = torch.tensor(
+    [[x**2 * (1 - x**2) ** 4, s - 1, s**2 - 1] for x, s in zip(_RATIOS, _SLOPES, strict=True)],
+    dtype=torch.float64,
+    device="cpu",
+)
+# Narrow windows are favoured, by the root of their width: a fit in one sharpens its peak.
+COSTS = torch.tensor(
+    [2.0 ** (2.5 * ((edge + 1) / 4 + LOWEST)) for edge in range(BINS)],
+    dtype=torch.float64,
+    device="cpu",
+)
+LEAST_ENERGY, DOUBT, MOST_FLOOR = 1e-4, 2.5, 0.6
+GAUSSIAN_MEDIAN, GAUSSIAN_VARIANCE_WITHIN_3 = 0.6745, 0.973
+MOST_NARROWING = 1.5
+
+
+class Survey(NamedTuple):
+    """Of residuals that are each divided by the larger quantile of their row and their column."""
+
+    deviation: Figure
+    """Of the peak, and at least 1."""
+    clean: Figure
+    """How many residuals are in the peak."""
+    inside: Figure
+    """How many are within 3 deviations."""
+    near: Figure
+    """How many are within 9."""
+    typical: Figure
+    """The median of the quantiles, on the side where it is larger."""
+    worst: Figure
+    """Likewise their root mean square."""
+
+
+def survey(
+    residuals: Tensor, rows: Tensor, cols: Tensor, quantiles: Pair, floor: Figure, discount: float
+) -> Survey:
+    """Quantiles and magnitudes are taken to be at least `floor`."""
+    sides = [side.clamp_min(floor) for side in quantiles]
+    ratios = residuals.abs().clamp_min(floor) / sides[0].take(rows).maximum(sides[1].take(cols))
+    deviation, clean = measure(ratios, discount)
+    deviation = deviation.clamp_min(1.0)
+    inside, near = ((ratios <= reach * deviation).sum().double() for reach in (3, 9))
+    typical = torch.maximum(*(side.kthvalue(len(side) // 2 + 1).values for side in sides))
+    worst = torch.maximum(*(side.double().square().mean().sqrt() for side in sides))
+    return Survey(deviation, clean, inside, near, typical.double(), worst)
+
+
+def measure(residuals: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+    """The deviation of the peak, and how many residuals are in it.
+
+    A fit can zero some residuals whatever the data, so `discount` of them count for nothing.
+    """
+    sizes = residuals.abs().double()
+    bins = (4 * (sizes.log2() - LOWEST)).nan_to_num(0.0).clamp(0, BINS - 1).long()
+    histogram = bins.new_zeros(BINS).index_add_(0, bins, torch.ones_like(bins)).double()
+    within = histogram.cumsum(0)
+    taps, costs = (table.to(sizes.device, non_blocking=True) for table in (TAPS, COSTS))
+    windows = torch.nn.functional.pad(histogram, (len(taps) - 1, 0)).unfold(0, len(taps), 1)
+    energy, slope, slope_energy = (windows @ taps.flip(0)).T
+    evidence = within + slope - DOUBT * (within + slope_energy).abs().sqrt() - discount
+    variance = (LEAST_ENERGY * within + energy) * costs / evidence**2
+    least, best = variance.where((within > discount) & (evidence > 0), math.inf).min(0)
+    half = within.take(best).where(least < math.inf, len(sizes)) / 2
+
+    middle = (within < half).sum()
+    position = middle + 1 - (within.take(middle) - half) / histogram.take(middle)
+    deviation = 2 ** (position / 4 + LOWEST) / GAUSSIAN_MEDIAN
+    for _ in range(2):
+        ratios = sizes / deviation
+        inside, near = ((ratios <= reach).sum().double() for reach in (3, 6))
+        # Take away the floor of outliers, as high as it is just beyond the peak.
+        floor = torch.minimum(near - inside, MOST_FLOOR * inside)
+        clean = (inside - floor).clamp_min(1)
+        variance = (ratios.where(ratios <= 3, 0).square().sum() - 3 * floor) / clean
+        deviation = (
+            deviation * (variance / GAUSSIAN_VARIANCE_WITHIN_3).clamp_min(MOST_NARROWING**-2).sqrt()
+        )
+    return deviation.where(middle > 0, 0), clean.where(middle > 0, histogram[0])
