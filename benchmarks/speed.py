@@ -3,6 +3,7 @@
 Each contender, ours too, gets the loosest setting at which it does.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
+from timeit import timeit
 from typing import Any
 
 import torch
@@ -20,24 +22,30 @@ from benchmarks import peers
 from benchmarks.report import ROOT, Experiment, Setup, data_folder, table
 from benchmarks.scoring import RECOVERED, error, factors_of
 from lrpca.core.dense import DenseObservations
-from lrpca.core.solver import Solver
 from lrpca.kernels import Influence, Pair
 from lrpca.training.problem import Problem
 from lrpca.training.synthetic import synthetic_problem
 
 _TOLERANCES = (1e-4, 3e-5, 1e-5, 1e-6, 1e-7)
-_HEIGHTS = (64, 128, 256, 512, 1024)
+_HEIGHTS = (64, 128, 256, 512)
+_SECONDS = 2.0
 _CLASSICAL = ("ircur", "accaltproj", "nleq")
 
 
 def _least_time(work: Callable[[], object], first: float | None = None) -> float:
-    """The best of up to 20 runs, or of as many as fit in two seconds."""
+    """The best of as many runs as fit in two seconds."""
     times = [] if first is None else [first]
-    while len(times) < 20 and sum(times) < 2:
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
+    while sum(times) < _SECONDS:
+        times.append(timeit(work, number=1, setup=gc.enable))
     return min(times)
+
+
+def _least_times(*works: Callable[[], object]) -> list[float]:
+    """Likewise, taking turns, so that a slow spell of the machine falls on all alike."""
+    rounds: list[list[float]] = []
+    while sum(map(sum, rounds)) < _SECONDS * len(works):
+        rounds.append([timeit(work, number=1, setup=gc.enable) for work in works])
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def _time_to_recover(run: Callable[[Any], Any], settings: Iterable[Any], truth: Pair) -> float:
@@ -100,30 +108,28 @@ def against_classical(setup: Setup) -> str:
     return table(["size", *names, "best rival over ours", "ours over the row above"], rows)
 
 
+def _layers(problem: Problem) -> list[Callable[[], object]]:
+    """The first layer of the paper's network, and of the default one."""
+    data, layers = DenseObservations(problem.Y), []
+    for network in map(lrpca.load_pretrained, ("paper-10", "default")):
+        layers.append(partial(network.step, data, network.init(data, problem.rank)))
+    return layers
+
+
 @torch.inference_mode()
-def _layer_time(network: Solver[Any], problem: Problem) -> float:
-    data = DenseObservations(problem.Y)
-    state = network.init(data, problem.rank)
-    network.step(data, state)
-    return _least_time(lambda: network.step(data, state))
-
-
 def one_layer(setup: Setup) -> str:
     """A layer against the paper's formulas in eager torch, and against one read of the data."""
     square = synthetic_problem(setup.pick(3000, 300))
     tall = synthetic_problem(setup.pick((57600, 960), (600, 60)), 2)
-    eager = _least_time(lambda: peers.eager_layer(square.Y, square.truth, 1e-4, 0.5))
-    read, rows = _least_time(tall.Y.sum), []
-    for name, checkpoint in (("lrpca-paper", "paper-10"), ("lrpca", "default")):
-        network = lrpca.load_pretrained(checkpoint)
-        on_square, on_tall = (_layer_time(network, problem) for problem in (square, tall))
-        cells = (
-            1e3 * on_square,
-            f"{eager / on_square:.1f}×",
-            1e3 * on_tall,
-            f"{on_tall / read:.1f}×",
+    formulas = partial(peers.eager_layer, square.Y, square.truth, 1e-4, 0.5)
+    eager, *on_square = _least_times(formulas, *_layers(square))
+    read, *on_tall = _least_times(tall.Y.sum, *_layers(tall))
+    rows = [
+        [name, 1e3 * first, f"{eager / first:.1f}×", 1e3 * second, f"{second / read:.1f}×"]
+        for name, first, second in zip(
+            ("`lrpca-paper`", "`lrpca`"), on_square, on_tall, strict=True
         )
-        rows.append([f"`{name}`", *cells])
+    ]
     header = ["a layer of", "3000², rank 5, ms", f"eager torch ({1e3 * eager:.0f} ms) over it"]
     header += ["57600 × 960, rank 2, ms", f"over `Y.sum()` ({1e3 * read:.0f} ms)"]
     return table(header, rows)
@@ -137,8 +143,10 @@ def high_ranks(setup: Setup) -> str:
         data, factors = DenseObservations(problem.Y, unit=1.0), problem.truth
         ours = partial(data.sweep, factors, Influence(data.filled(1e-3)), factors, data.nothing)
         tiled = partial(peers.tiled_pass, problem.Y, factors, 1e-3)
-        theirs = min(_least_time(partial(tiled, height)) for height in setup.pick(_HEIGHTS, (64,)))
-        rows.append((f"tiled BLAS, rank {rank}", theirs, _least_time(ours)))
+        fused, *theirs = _least_times(
+            ours, *(partial(tiled, h) for h in setup.pick(_HEIGHTS, (64,)))
+        )
+        rows.append((f"tiled BLAS, rank {rank}", min(theirs), fused))
     return _ratios(rows)
 
 

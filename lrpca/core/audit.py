@@ -11,12 +11,13 @@ from torch import Tensor
 from lrpca.core import factors as algebra
 from lrpca.core.lines import line_quantiles
 from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian
+from lrpca.core.sampling import gaussian, spread_indices
 from lrpca.kernels import Influence, Pair
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
 _MOST_GRAM_ENTRIES = 1 << 26
+_SAMPLED_PER_RANK = 11
 
 
 def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
@@ -48,10 +49,13 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
     for side, lines in enumerate(sides):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.
         lost = rank - lines.least_held + sides[1 - side].largest_leverage
-        if lost > 0.95 and not _is_redundant(data, factors, fitted, bases[1 - side], side):
+        if lost > 0.95 and not _is_redundant(
+            data, factors, fitted, bases[1 - side], side, counts[side]
+        ):
             return False
-    dense = all(lines.fewest > 0.55 * n for lines, n in zip(sides, data.shape[::-1], strict=True))
-    return dense or _is_connected(data, factors, fitted, counts)
+    return _is_plainly_connected(counts, sides[1].fewest) or _is_connected(
+        data, factors, fitted, counts
+    )
 
 
 class _Lines(NamedTuple):
@@ -90,7 +94,7 @@ def _fits_stand_out(data: Observations, factors: Pair, counts: Pair, tolerance: 
 
 
 def _is_redundant(
-    data: Observations, factors: Pair, fitted: Influence, basis: Tensor, side: int
+    data: Observations, factors: Pair, fitted: Influence, basis: Tensor, side: int, counts: Tensor
 ) -> bool:
     """Whether each line's fitted entries fix it even with any one of them taken away.
 
@@ -105,20 +109,37 @@ def _is_redundant(
     largest = basis.square().sum(1).max()
     if max(data.shape) * rank**2 > _MOST_GRAM_ENTRIES:
         return bool(weigh(basis.square()).min() > 2 * largest)
-    grams = algebra.grams_from(weigh(algebra.outer_products(basis)), rank)
-    identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-    doubtful = torch.linalg.cholesky_ex(grams - 1.05 * largest * identity).info.nonzero()[:, 0]
-    if (
-        len(doubtful)
-        and torch.linalg.cholesky_ex(grams[doubtful] - 1e-5 * data.share * identity).info.any()
-    ):
-        return False
+    identity, limit = (
+        torch.eye(rank, dtype=basis.dtype, device=basis.device),
+        float(fitted.threshold.rows[0]),
+    )
+
+    def short_of_spare(sums: Tensor) -> Tensor:
+        grams = algebra.grams_from(sums, rank).sub_(1.05 * largest * identity)
+        return torch.linalg.cholesky_ex(grams).info.nonzero()[:, 0]
+
+    # A line that a sample of its entries fixes so firmly needs no pass.
+    size, doubtful = int(_SAMPLED_PER_RANK * (rank + 3) * len(basis) / float(counts.median())), None
+    if 4 * size < len(basis) and size * len(counts) <= _MOST_GRAM_ENTRIES:
+        picked = spread_indices(len(basis), size).to(basis.device)
+        present = data.fitted_in_lines(factors, limit, picked, 1 - side).to(basis.dtype)
+        doubtful = short_of_spare(present.T @ algebra.outer_products(basis[picked]))
+    if doubtful is None or 16 * len(doubtful) > len(counts):
+        doubtful = short_of_spare(weigh(algebra.outer_products(basis)))
     for lines in doubtful.split(max(1, (1 << 20) // (len(basis) * rank))):
-        present = data.fitted_in_lines(factors, float(fitted.threshold.rows[0]), lines, side)
-        influence = ((basis @ torch.linalg.inv(grams[lines])) * basis).sum(2)
+        present = data.fitted_in_lines(factors, limit, lines, side)
+        grams = (present[:, None] * basis.T) @ basis
+        if torch.linalg.cholesky_ex(grams - 1e-5 * data.share * identity).info.any():
+            return False
+        influence = ((basis @ torch.linalg.inv(grams)) * basis).sum(2)
         if (influence[present] > 0.999).any():
             return False
     return True
+
+
+def _is_plainly_connected(counts: Pair, fewest_in_column: float) -> bool:
+    """Any two rows that are more than half fitted share a column, and each column meets one."""
+    return int((counts.rows <= 0.5 * len(counts.cols)).sum()) < fewest_in_column
 
 
 def _is_connected(data: Observations, factors: Pair, fitted: Influence, counts: Pair) -> bool:

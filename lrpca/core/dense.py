@@ -80,8 +80,8 @@ class DenseObservations(Observations):
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
         stored = self._whole_lines(lines, side)
-        values = stored * self.gain[side][lines, None] * self.gain[1 - side]
-        return (values - factors[side][lines] @ factors[1 - side].T).abs() <= limit
+        values = stored.mul_(self.gain[side][lines, None]).mul_(self.gain[1 - side])
+        return values.addmm_(factors[side][lines], factors[1 - side].T, alpha=-1).abs_() <= limit
 
     def rescaled(self, gain: Pair) -> "DenseObservations":
         other = copy.copy(self)

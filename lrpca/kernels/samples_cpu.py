@@ -14,7 +14,7 @@ from lrpca.kernels.threads import count_parts
 # Lines are taken this many at a time, which is a whole number of registers on any processor.
 _GROUP = 16
 # The cost of an entry, in multiplications of a pass.
-_GATHERING, _SELECTING = 100, 40
+_GATHERING, _SELECTING = 200, 70
 _UNROLLED = 4
 
 

@@ -5,7 +5,6 @@ second-level cache. A tile is a few rows by one register, and gives its column s
 pulls and weights then wait in the first-level cache until a strip of tiles gives the row sums.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +16,19 @@ from lrpca.kernels.simd import Code, Pointer, Value, Variable, View, bits_of
 from lrpca.kernels.spec import LARGEST_RATIO, Influence, Matrix, Pair, Sums
 from lrpca.kernels.threads import count_parts
 
-_STRIP_TILES = 16
-_PANEL_BYTES = 480_000
-_MOST_LANES = 16
-# Row sums that are gathered together. With a tile's rows they fill the registers.
+_STRIP_TILES = 21
+_PANEL_BYTES = 320_000
+# Lengths are padded to this, a whole number of spans on any processor.
+_PADDING = 48
+# A span of several tiles shares each term that is loaded, but would overhang a narrow matrix.
+_NARROW = 240
+# Tiles of a span, and row sums that are gathered together. Either fills the registers.
 _AT_ONCE = 3
 # The order of the packed terms of a side. Probes and features follow the factor.
 _GAIN, _THRESHOLD, _FACTOR = range(3)
 _TINY = 1e-37
+
+Tile = list[Value]
 
 
 class _Side(NamedTuple):
@@ -56,27 +60,47 @@ class _Side(NamedTuple):
 class _Pass:
     """Writes the code of one part of the pass."""
 
-    def __init__(self, code: Code, rows: _Side, cols: _Side, width: Value) -> None:
+    def __init__(
+        self,
+        code: Code,
+        rows: _Side,
+        cols: _Side,
+        height: Value,
+        width: Value,
+        smooth: bool,
+        softness: Value,
+        wide: bool,
+    ) -> None:
         self.code, self.rows, self.cols, self.real = code, rows, cols, rows.gain.data.element
         self.lanes, self.height = code.lanes(self.real), code.registers // 4
+        self.is_smooth, self.softness = smooth, softness.to(self.real)
+        self.span = _AT_ONCE if wide else 1
         self.tile = self.height * self.lanes
-        self.edge = code.scratch(2 * self.tile, self.real)
+        self.edge = code.scratch(self.tile, self.real)
         self.strip = code.scratch(2 * self.tile * _STRIP_TILES, self.real)
-        self.row_terms = code.scratch(rows.packed * self.height, self.real)
         # A panel holds, for each register of columns, their terms and then their sums.
         self.col_sums = rows.probe.width + rows.feature.width
         self.block = (cols.packed + self.col_sums) * self.lanes
         blocks = (width // self.lanes).at_least(0) + 1
         panels = blocks * self.block * (bits_of(self.real) // 8) // _PANEL_BYTES + 1
-        blocks = (blocks + panels - 1) // panels
+        blocks = self.whole_spans((blocks + panels - 1) // panels)
         self.panel, self.panel_width = (
             code.scratch(blocks * self.block, self.real),
             blocks * self.lanes,
         )
+        # Likewise for each tile's worth of rows. They are kept if another panel will want them.
+        self.row_sums = cols.probe.width + cols.feature.width
+        self.record = (rows.packed + self.row_sums) * self.height
+        self.record_step = self.record.where(self.panel_width < width, 0)
+        kept = (height // self.height).at_least(0) * self.record_step
+        self.records = self.row_terms = code.scratch(kept + self.record, self.real)
 
-    def read(self, matrix: View, i: Value, j: Value, edge: Pointer) -> list[Value]:
+    def whole_spans(self, blocks: Value) -> Value:
+        return (blocks + (self.span - 1)) // self.span * self.span
+
+    def read(self, matrix: View, i: Value, j: Value) -> list[Value]:
         """A tile may run on into the next row, which is harmless, but not past the last one."""
-        code, width, edge = self.code, matrix.width, edge.viewed_as(matrix.data.element)
+        code, width, edge = self.code, matrix.width, self.edge.viewed_as(matrix.data.element)
         start, last = i * width + j, matrix.height * width - 1
         leaves = start + ((self.height - 1) * width + (self.lanes - 1)) > last
         with code.when(leaves):
@@ -98,52 +122,87 @@ class _Pass:
         terms = self.row_terms + k * self.height
         return [terms[row] for row in range(self.height)]
 
-    def residuals(self, stored: list[Value], terms: Pointer) -> list[Value]:
-        gain = self.across(terms, _GAIN)
-        sides = zip(stored, self.down(_GAIN), strict=True)
-        residuals = [Variable(y * row_gain * gain) for y, row_gain in sides]
+    def residuals(self, stored: list[Tile], blocks: list[Pointer]) -> list[Tile]:
+        tiles = [
+            [
+                Variable(y * own * self.across(block, _GAIN))
+                for y, own in zip(tile, self.down(_GAIN), strict=True)
+            ]
+            for tile, block in zip(stored, blocks, strict=True)
+        ]
         for k in self.code.range(self.rows.factor.width + _FACTOR, _FACTOR):
-            right = self.across(terms, k)
-            for residual, left in zip(residuals, self.down(k), strict=True):
-                residual.value -= left * right
-        return [residual.value for residual in residuals]
+            rights = [self.across(block, k) for block in blocks]
+            for row in range(self.height):
+                left = (self.row_terms + k * self.height)[row]
+                for tile, right in zip(tiles, rights, strict=True):
+                    tile[row].value -= left * right
+        return [[residual.value for residual in tile] for tile in tiles]
 
-    def smooth(self, e: Value, inverse: Value, softness: Value) -> tuple[Value, Value]:
+    def smooth(self, e: Value, inverse: Value) -> tuple[Value, Value]:
         u = abs(e) * inverse
         bounded = u.at_most(LARGEST_RATIO)
         cube = bounded * bounded * bounded
-        top = softness * cube + 1
+        top = self.softness * cube + 1
         # With one power of u left unbounded, the pull levels off by itself.
         weight = (top / (cube * u + top)).where(e.equals(e), 0)
         return (weight * e).where(e.equals(e), 0), weight
 
-    def clamp(self, e: Value, limit: Value, softness: Value) -> tuple[Value, Value]:
-        beyond = (softness * limit).with_sign_of(e).where(abs(e) > limit, 0)
+    def clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:
+        beyond = (self.softness * limit).with_sign_of(e).where(abs(e) > limit, 0)
         inside = abs(e) <= limit
         return e.where(inside, beyond), self.code.constant(1, self.real, self.lanes).where(
             inside, 0
         )
 
-    def influence(
-        self, residuals: list[Value], terms: Pointer, softness: Value, smooth: bool
-    ) -> list[tuple[Value, Value]]:
+    def influence(self, residuals: Tile, terms: Pointer) -> list[tuple[Value, Value]]:
         """The pull and the weight of each row of a tile."""
-        rule, pick = (self.smooth, Value.at_most) if smooth else (self.clamp, Value.at_least)
+        rule, pick = (
+            (self.smooth, Value.at_most) if self.is_smooth else (self.clamp, Value.at_least)
+        )
         limits = self.across(terms, _THRESHOLD)
         sides = zip(residuals, self.down(_THRESHOLD), strict=True)
-        return [rule(e, pick(limits, own), softness) for e, own in sides]
+        return [rule(e, pick(limits, own)) for e, own in sides]
 
-    def add_to_columns(
-        self, amounts: Sequence[Value], first: Value, count: Value, sums: Pointer
-    ) -> None:
+    def add_to_columns(self, amounts: Pointer, first: Value, count: Value, sums: Pointer) -> None:
+        """Of the `span` tiles from `amounts` on, with `count` probes of their rows."""
+        tiles = [
+            [self.across(amounts + 2 * self.tile * index, row) for row in range(self.height)]
+            for index in range(self.span)
+        ]
         for k in self.code.range(count):
-            total = self.across(sums, k)
-            for amount, probe in zip(amounts, self.down(first + k), strict=True):
-                total = amount * probe + total
-            sums[k * self.lanes] = total
+            places = [sums + self.block * index for index in range(self.span)]
+            totals = [self.across(place, k) for place in places]
+            for row in range(self.height):
+                probe = (self.row_terms + (first + k) * self.height)[row]
+                totals = [
+                    tile[row] * probe + total for tile, total in zip(tiles, totals, strict=True)
+                ]
+            for place, total in zip(places, totals, strict=True):
+                place[k * self.lanes] = total
+
+    def run_tiles(
+        self, matrix: tuple[View, View | None], i: Value, j: Value, block: Pointer, amounts: Pointer
+    ) -> None:
+        """The `span` tiles from (i, j) on, as far as their column sums."""
+        (values, mask), stored = matrix, []
+        for index in range(self.span):
+            at = j + index * self.lanes
+            stored.append([y.to(self.real) for y in self.read(values, i, at)])
+            if mask is not None:
+                flags = zip(stored[-1], self.read(mask, i, at), strict=True)
+                stored[-1] = [y.where(flag > 0, np.nan) for y, flag in flags]
+        blocks = [block + self.block * index for index in range(self.span)]
+        for index, tile in enumerate(self.residuals(stored, blocks)):
+            for row, both in enumerate(self.influence(tile, blocks[index])):
+                out = amounts + (2 * self.tile * index + row * self.lanes)
+                out[0], out[self.tile] = both
+        first, sums = self.rows.factor.width + _FACTOR, block + self.cols.packed * self.lanes
+        for kind, term in enumerate((self.rows.probe, self.rows.feature)):
+            self.add_to_columns(amounts + kind * self.tile, first, term.width, sums)
+            first, sums = first + term.width, sums + term.width * self.lanes
 
     def add_to_rows(
-        self, amounts: Pointer, terms: Pointer, tiles: Value, count: Value, out: Pointer, gap: Value
+        self, amounts: Pointer, terms: Pointer, tiles: Value, count: Value, out: Pointer
     ) -> None:
         """`terms` are the first of `count` probes of the strip's columns."""
         code, done = self.code, self.code.word(0)
@@ -160,7 +219,7 @@ class _Pass:
                         for total, probe in zip(totals, probes, strict=True):
                             total[row].value += amount * probe
                 for index, total in enumerate(totals):
-                    at = out + (k + index) * gap
+                    at = out + (k + index) * self.height
                     at[0] = at.load(self.height) + code.totals([row.value for row in total])
             done = stop
 
@@ -173,6 +232,7 @@ def _sweep(
     mask: View | None,
     smooth: bool,
     softness: Value,
+    wide: bool,
     by_rows: Value,
     share: Value,
     row_out: View,
@@ -184,14 +244,14 @@ def _sweep(
     top, first = row_part * share, col_part * share
     bottom = (top + share).at_most(values.height).where(by_rows > 0, values.height)
     last = values.width.where(by_rows > 0, (first + share).at_most(values.width))
-    work = _Pass(code, rows, cols, last - first)
-    lanes, panel_width, softness = work.lanes, work.panel_width, softness.to(work.real)
-    row_sums = row_out.at(col_part * (cols.probe.width + cols.feature.width))
+    work = _Pass(code, rows, cols, bottom - top, last - first, smooth, softness, wide)
+    lanes, panel_width = work.lanes, work.panel_width
+    row_sums = row_out.at(col_part * work.row_sums)
     col_sums = col_out.at(row_part * work.col_sums)
     probes = rows.factor.width + _FACTOR
 
     for left in code.range(last, first, panel_width):
-        blocks = ((last - left).at_most(panel_width) + (lanes - 1)) // lanes
+        blocks = work.whole_spans(((last - left).at_most(panel_width) + (lanes - 1)) // lanes)
         for b in code.range(blocks):
             block = work.panel + b * work.block
             cols.pack(left + b * lanes, lanes, block, smooth)
@@ -199,37 +259,33 @@ def _sweep(
                 block[(cols.packed + k) * lanes] = code.constant(0, work.real, lanes)
 
         for i in code.range(bottom, top, work.height):
-            rows.pack(i, work.height, work.row_terms, smooth)
+            work.row_terms = work.records + (i - top) // work.height * work.record_step
+            own_sums, zero = (
+                work.row_terms + rows.packed * work.height,
+                code.constant(0, work.real, work.height),
+            )
+            with code.when(left.equals(first)):
+                rows.pack(i, work.height, work.row_terms, smooth)
+                for k in code.range(work.row_sums):
+                    own_sums[k * work.height] = zero
             for start in code.range(blocks, 0, _STRIP_TILES):
                 tiles = (blocks - start).at_most(_STRIP_TILES)
-                for tile in code.range(tiles):
+                for tile in code.range(tiles, 0, work.span):
                     j, block = (
                         left + (start + tile) * lanes,
                         work.panel + (start + tile) * work.block,
                     )
-                    stored = [y.to(work.real) for y in work.read(values, i, j, work.edge)]
-                    if mask is not None:
-                        flags = work.read(mask, i, j, work.edge + work.tile)
-                        stored = [
-                            y.where(f > 0, np.nan) for y, f in zip(stored, flags, strict=True)
-                        ]
-                    residuals = work.residuals(stored, block)
-                    pulls, weights = zip(
-                        *work.influence(residuals, block, softness, smooth), strict=True
-                    )
-                    for index, amount in enumerate(pulls + weights):
-                        (work.strip + tile * (2 * work.tile))[index * lanes] = amount
-                    sums, count = block + cols.packed * lanes, rows.probe.width
-                    work.add_to_columns(pulls, probes, count, sums)
-                    sums += count * lanes
-                    work.add_to_columns(weights, probes + count, rows.feature.width, sums)
-                block, out = work.panel + (start * work.block + probes * lanes), row_sums + i
+                    work.run_tiles((values, mask), i, j, block, work.strip + tile * (2 * work.tile))
+                block, out = work.panel + (start * work.block + probes * lanes), own_sums
                 for amounts, term in (
                     (work.strip, cols.probe),
                     (work.strip + work.tile, cols.feature),
                 ):
-                    work.add_to_rows(amounts, block, tiles, term.width, out, row_out.down)
-                    block, out = block + term.width * lanes, out + term.width * row_out.down
+                    work.add_to_rows(amounts, block, tiles, term.width, out)
+                    block, out = block + term.width * lanes, out + term.width * work.height
+            with code.when(left + panel_width >= last):
+                for k in code.range(work.row_sums):
+                    row_sums[k * row_out.down + i] = (own_sums + k * work.height).load(work.height)
 
         for b in code.range(blocks):
             for k in code.range(work.col_sums):
@@ -255,7 +311,7 @@ def sweep(
     row_out = np.zeros((1 if by_rows else parts, row_width, _padded(m)), real)
     col_out = np.zeros((parts if by_rows else 1, col_width, _padded(n)), real)
     outputs = (torch.from_numpy(out.reshape(-1, out.shape[2])) for out in (row_out, col_out))
-    shape = (influence.shape == "smooth", float(influence.softness))
+    shape = (influence.shape == "smooth", float(influence.softness), n > _NARROW)
     _sweep(parts, matrix.values, matrix.mask, *shape, int(by_rows), share, *outputs, *terms)
 
     rows, cols = ((out[0] if len(out) == 1 else out.sum(0)).T for out in (row_out, col_out))
@@ -266,7 +322,7 @@ def sweep(
 
 
 def _padded(length: int) -> int:
-    return -(-length // _MOST_LANES) * _MOST_LANES
+    return -(-length // _PADDING) * _PADDING
 
 
 def _check(matrix: Matrix, terms: tuple[Tensor, ...], rank: int) -> None:

@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 import torch
 
+import lrpca
 from lrpca import kernels
 from lrpca.kernels import Influence, Matrix, Pair, native, reference, simd, sweep_cpu, threads
+from lrpca.training.synthetic import synthetic_problem
 
 
 def arguments(m, n, dtype=torch.float32, shape="clamp", gaps=None, rank=3, widths=(4, 2, 1, 6)):
@@ -172,6 +174,25 @@ def test_a_forked_child_can_sweep_in_threads(three_threads):
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+class Decomposing(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, seed):
+        return lrpca.decompose(synthetic_problem(400, 3, seed=seed).Y, 3).low_rank
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_whole_solves_in_threads_and_in_forked_loaders():
+    dataset = Decomposing()
+    expected = [dataset[seed] for seed in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        torch.testing.assert_close(list(pool.map(dataset.__getitem__, range(2))), expected)
+    options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
+    loaded = list(torch.utils.data.DataLoader(dataset, batch_size=None, **options))
+    torch.testing.assert_close(loaded, expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("user_cache", ["writable", "blocked"])
