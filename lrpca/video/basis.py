@@ -3,6 +3,7 @@
 Given the low-rank fit's factor over time, each pixel has a small least-squares problem of its own.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from lrpca.video.change import residual_energy
 from lrpca.video.linear import solve_in_place
 from lrpca.video.mixing import plain_mix, render
 from lrpca.video.parallel import in_parallel
+from lrpca.video.shelf import Kept, Shelf
 
 _PIXELS_AT_ONCE = 8192
 _TILE = 128
@@ -46,14 +48,14 @@ class FullSizeBasis:
 
     def __init__(
         self,
-        frames: Sequence[np.ndarray],
+        frames: Sequence[Kept],
         poses: Sequence[align.Pose],
         weights: np.ndarray,
         course: np.ndarray,
         canvas: Canvas,
     ) -> None:
         self._course, self._canvas = course, canvas
-        self._state: np.ndarray | list[tuple[np.ndarray, align.Pose, np.ndarray]]
+        self._state: np.ndarray | list[tuple[Kept, align.Pose, np.ndarray]]
         self._state = list(zip(frames, poses, weights, strict=True))
 
     def __call__(self) -> np.ndarray:
@@ -61,15 +63,19 @@ class FullSizeBasis:
             state = self._state = self._fit(state)  # This lets go of the key frames.
         return state
 
-    def _fit(self, keys: list[tuple[np.ndarray, align.Pose, np.ndarray]]) -> np.ndarray:
+    def _fit(self, keys: list[tuple[Kept, align.Pose, np.ndarray]]) -> np.ndarray:
         canvas = self._canvas
         width, height = size = canvas.frame_size
-        frames = [align.to_scene(f, align.rescaled(pose, canvas.size, size)) for f, pose, _ in keys]
+        shelf, frames = Shelf(), []
+        for frame, pose, _ in keys:
+            if pose is not None:
+                frame = shelf.put(align.to_scene(frame[:], align.rescaled(pose, canvas.size, size)))
+            frames.append(frame)
         down, across = (
             ((np.arange(full) + 0.5) * small / full).astype(int)
             for full, small in zip(size[::-1], canvas.size[::-1], strict=True)
         )
-        shape = (self._course.shape[1], height, width, frames[0].size // (height * width))
+        shape = (self._course.shape[1], height, width, math.prod(canvas.shape[2:]))
         basis, step = np.empty(shape, np.float32), max(1, _PIXELS_AT_ONCE // width)
 
         def fit_strip(rows: slice) -> np.ndarray:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from lrpca.video.shelf import Kept
+
 # Larger frames are halved, which also averages their noise; past Full HD they shrink further.
 _MOST_AT_FULL_SIZE = 200_000
 _MOST_AT_ALL = 960 * 600
@@ -25,12 +27,12 @@ class Canvas:
     """The brightest value to expect, in steps above black."""
 
     @classmethod
-    def of(cls, frames: Sequence[np.ndarray]) -> "Canvas":
-        first = frames[0]
+    def of(cls, frames: Sequence[Kept]) -> "Canvas":
+        first = frames[0][:]
         if first.dtype == np.uint8:
             return cls(first.shape, "uint8", 0.0, 1.0, 255.0)
         stride = first.size // 20_000 | 1
-        values = np.unique([frame.reshape(-1)[::stride] for frame in frames]).astype(np.float64)
+        values = np.unique([frame[:].ravel()[::stride].astype(np.float64) for frame in frames])
         low, high = values[0], values[-1]
         # A thermal or X-ray image may use a narrow band far from zero.
         black = 0.0 if 0 <= low <= high / 2 else low - (high - low) / 4

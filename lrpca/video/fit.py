@@ -18,12 +18,14 @@ from lrpca.video.canvas import Canvas
 from lrpca.video.change import measure_change, residual_energy
 from lrpca.video.engine import Engine, FitReport
 from lrpca.video.guess import guess_backgrounds
+from lrpca.video.heap import return_freed_memory
 from lrpca.video.mixing import Mixer, plain_mix, render, spread_pixels
 from lrpca.video.noise import NoiseMeter, first_noise
 from lrpca.video.parallel import in_parallel
 from lrpca.video.regions import changed_regions, grown, solid
 from lrpca.video.scene import Scene
 from lrpca.video.shadows import Darkening, ShadowTally, find_darkening
+from lrpca.video.shelf import Kept
 
 _MOST_UNHALVED = 40_000
 _FITTED_PIXELS = 1500
@@ -36,11 +38,9 @@ _FRINGE = 2  # Pixels around an object that its blur and reflections may reach.
 _FRINGE_WEIGHT, _FAIR_WEIGHT, _FULL_WEIGHT = 12, 64, 255
 
 
-def fit_scene(
-    frames: Sequence[np.ndarray], canvas: Canvas, engine: Engine, sensitivity: float
-) -> Scene:
+def fit_scene(frames: Sequence[Kept], canvas: Canvas, engine: Engine, sensitivity: float) -> Scene:
     frames = _without_blanks(frames)
-    images = _stacked(map(canvas.working, frames), len(frames))
+    images = _stacked((canvas.working(frame[:]) for frame in frames), len(frames))
     poses = align.find_poses(images)
     unseen = np.zeros(images.shape[:3], bool)
     for index, pose in enumerate(poses):
@@ -51,6 +51,7 @@ def fit_scene(
     keys = _Keys(images, unseen, max(sensitivity, 1.0))
 
     course, weights, report = _take_turns(keys.halved(), canvas, engine)
+    return_freed_memory()
     weights = _resized(weights, canvas.size)
     weights[unseen] = 0
     basis = fit_basis(images, weights, course)
@@ -126,9 +127,11 @@ def _take_turns(
 
     seconds = 0.0
     for _ in range(_MOST_TURNS):
+        return_freed_memory()
         clear = weights == _FULL_WEIGHT
         observed = sampled(clear).repeat(3, axis=1)
         course, report = engine.fit(sampled(images), observed, sampled(backgrounds))
+        return_freed_memory()
         seconds += report.seconds
         tolerance = _OUTLIER_SIGMAS**2 * (noise[0] + noise[1]) + _OUTLIER_STEPS**2
         basis = fit_basis(images, weights, course, tolerance)
@@ -177,9 +180,9 @@ def _calibrate(
     return meter.noise(len(basis)), tally.odds()
 
 
-def _without_blanks(frames: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+def _without_blanks(frames: Sequence[Kept]) -> Sequence[Kept]:
     """A black or burnt-out frame has no edges, and would pass for the emptiest background."""
-    contrasts = np.array([frame[::7, ::7].std(axis=(0, 1)).max() for frame in frames])
+    contrasts = np.array([frame[:][::7, ::7].std(axis=(0, 1)).max() for frame in frames])
     kept = np.flatnonzero(contrasts >= _BLANK * np.median(contrasts))
     return [frames[index] for index in kept.tolist()] if len(kept) >= 2 else frames
 

@@ -18,19 +18,20 @@ _ALIKE = 0.06  # In units of log brightness.
 
 def guess_backgrounds(images: np.ndarray, canvas: Canvas) -> list[np.ndarray]:
     """One for each of `images` (T × h × w × 3)."""
-    dark = np.float32(
-        canvas.white / 16
-    )  # Added before taking ratios, which noise rules in the dark.
+    # Added before taking ratios, which noise rules in the dark.
+    dark = np.float32(canvas.white / 16)
     logs = np.stack([_log_thumbnail(image, dark) for image in images])
     backgrounds: dict[int, np.ndarray] = {}
     for group in exposures(logs):
+        some = slice(None) if len(group) == len(images) else group  # A slice makes no copy.
+        guesses = _guess(images[some], logs[some], dark)
         backgrounds.update(
-            zip(group.tolist(), _guess(images[group], logs[group], dark), strict=True)
+            zip(group.tolist(), guesses.clip(0, canvas.ceiling, out=guesses), strict=True)
         )
-    return [backgrounds.pop(index).clip(0, canvas.ceiling) for index in range(len(images))]
+    return [backgrounds[index] for index in range(len(images))]
 
 
-def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> list[np.ndarray]:
+def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> np.ndarray:
     size, small = ((stack.shape[2], stack.shape[1]) for stack in (images, logs))
     witnesses = slice(None, None, max(1, len(images) // _WITNESSES))
     reference = np.median(logs[witnesses], axis=0)
@@ -38,20 +39,22 @@ def _guess(images: np.ndarray, logs: np.ndarray, dark: np.float32) -> list[np.nd
     # Wide weights give a smooth reference, where narrow ones would patch different lights together.
     reference = (steady * _commonest(steady, 3 * _ALIKE)[..., None]).sum(axis=0)
 
-    unlit, steady = np.empty(images.shape, np.float32), np.empty_like(logs)
-    for index, log in enumerate(logs):
-        light = local_light(log - reference)
+    lights = [local_light(log - reference) for log in logs]
+    pairs = zip(logs[witnesses], lights[witnesses], strict=True)
+    weights = _commonest(np.stack([log - cv2.resize(light, small) for log, light in pairs]), _ALIKE)
+    unlit, picture = np.empty(images.shape, np.float32), np.zeros(images.shape[1:], np.float32)
+    for index, light in enumerate(lights):
         unlit[index] = (images[index] + dark) * cv2.resize(np.exp(-light), size) - dark
-        steady[index] = log - cv2.resize(light, small)
-    picture = np.zeros_like(unlit[0])
-    for image, weight in zip(unlit[witnesses], _commonest(steady[witnesses], _ALIKE), strict=True):
+    for image, weight in zip(unlit[witnesses], weights, strict=True):
         picture += image * cv2.resize(cv2.merge([weight] * 3), size)
     remove_ghosts(picture, unlit)
-    del unlit
 
-    reference = _log_thumbnail(picture, dark)
-    gains = (np.exp(local_light(log - reference)) for log in logs)
-    return [(picture + dark) * cv2.resize(gain, size) - dark for gain in gains]
+    reference, guesses = _log_thumbnail(picture, dark), unlit  # Their room is free now.
+    for index, log in enumerate(logs):
+        guesses[index] = (picture + dark) * cv2.resize(
+            np.exp(local_light(log - reference)), size
+        ) - dark
+    return guesses
 
 
 def _log_thumbnail(image: np.ndarray, dark: np.float32) -> np.ndarray:

@@ -5,9 +5,7 @@ whose centre is nearest, and midway between two centres the scenes cross-fade. O
 two scenes are held at a time.
 """
 
-import ctypes
 import math
-import sys
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -17,7 +15,9 @@ from lrpca.io.frames import Clip
 from lrpca.video.canvas import Canvas
 from lrpca.video.engine import Engine
 from lrpca.video.fit import fit_scene
+from lrpca.video.heap import return_freed_memory
 from lrpca.video.scene import Scene
+from lrpca.video.shelf import Kept, Shelf
 
 BLOCK_FRAMES = 512
 _KEYS_A_BLOCK = 32
@@ -51,9 +51,9 @@ class Windows:
             frames += next(blocks)
             if len(frames) >= 2:
                 canvas = canvas or Canvas.of(frames)
-                _return_freed_memory()
+                return_freed_memory()
                 scene = fit_scene(frames.copy(), canvas, self._engine, self._sensitivity)
-                _return_freed_memory()
+                return_freed_memory()
             elif scene is None:
                 raise ValueError(
                     f"{self._clip.source.label} gives {'one' if frames else 'no'} readable frame, "
@@ -62,14 +62,14 @@ class Windows:
             del frames[:earlier]
             yield scene
 
-    def _key_frames(self) -> Iterator[list[np.ndarray]]:
+    def _key_frames(self) -> Iterator[list[Kept]]:
         """Those of each block. A damaged file may leave a block without any."""
         frames = self._clip.read(set(self._key_numbers()))
         frame = next(frames, None)
         for end in self._bounds[1:]:
-            block = []
+            block, shelf = [], Shelf()
             while frame is not None and frame.number < end:
-                block.append(frame.pixels)
+                block.append(shelf.put(frame.pixels))
                 frame = next(frames, None)
             yield block
 
@@ -84,9 +84,3 @@ class Windows:
             # Uneven steps, or a flickering light could be caught in the same phase every time.
             offsets = np.diff(edges) * (np.arange(len(edges) - 1) * _GOLDEN % 1)
             yield from (edges[:-1] + offsets).astype(int).tolist()
-
-
-def _return_freed_memory() -> None:
-    """glibc keeps the gaps that each window leaves in its heap, and they would add up."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)

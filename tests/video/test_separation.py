@@ -1,4 +1,5 @@
 import gc
+import tempfile
 import weakref
 from functools import partial
 
@@ -10,6 +11,7 @@ import torch
 import lrpca
 from benchmarks.video_scenes import f_measure
 from lrpca.video import separation, windows
+from lrpca.video.shelf import Shelf
 
 
 def masks_of(frames, **options):
@@ -120,3 +122,15 @@ def test_refused_options(crossing, options, cause):
 def test_a_stream_is_sent_to_the_live_model(crossing):
     with pytest.raises(TypeError, match="BackgroundModel"):
         lrpca.separate(iter(crossing().frames))
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_large_key_frames_come_back_whole_with_or_without_a_disk(room, monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if room else tmp_path / "absent"))
+    frames = np.random.default_rng(0).integers(0, 60000, (3, 700, 500), np.uint16)[:, ::-1]
+    shelf = Shelf()
+    kept = [shelf.put(frame) for frame in frames]
+    assert isinstance(kept[0], np.ndarray) != room
+    np.testing.assert_array_equal([frame[:] for frame in kept], frames)
+    np.testing.assert_array_equal(kept[1][690:720], frames[1, 690:])
+    assert not list(tmp_path.iterdir())
