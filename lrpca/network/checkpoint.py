@@ -19,7 +19,7 @@ from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.paper import PaperNetwork
 from lrpca.network.unfolded import UnfoldedNetwork
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Where a Lightning checkpoint keeps the header, and how its names for the weights begin.
 LIGHTNING_HEADER, _LIGHTNING_PREFIX = "lrpca", "network."
 
@@ -118,7 +118,17 @@ def _read(path: Path) -> tuple[Header, Weights]:
         )
     if header.get("sha256") != _digest(header, weights):
         raise _damaged(path, "its checksum does not match")
-    return header, weights
+    return header, {**weights, **weights_added_since(header)}
+
+
+def weights_added_since(header: Header) -> dict[str, Tensor]:
+    """Those that a file's format lacks, at the values that leave its network as it was."""
+    if (
+        int(header["format_version"]) < 2
+        and header.get("architecture") == AdaptiveNetwork.architecture
+    ):
+        return {"table.continuity": torch.zeros(2)}
+    return {}
 
 
 def _read_safetensors(path: Path) -> tuple[Header, Weights]:

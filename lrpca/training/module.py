@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from lrpca.network.checkpoint import LIGHTNING_HEADER, header_of
+from lrpca.network.checkpoint import LIGHTNING_HEADER, header_of, weights_added_since
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.training.plan import Fit, Loss, Stage, Unrolling
 from lrpca.training.problem import ProblemSource
@@ -112,6 +112,13 @@ class StagedTraining(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[LIGHTNING_HEADER] = header_of(self.network, self.record)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run may have been begun by an earlier release. Newer weights come last."""
+        for name, value in weights_added_since(checkpoint[LIGHTNING_HEADER]).items():
+            checkpoint["state_dict"][f"network.{name}"] = value
+            indices = checkpoint["optimizer_states"][0]["param_groups"][0]["params"]
+            indices.append(len(indices))
 
     def log_schedule(self) -> None:
         values = {

@@ -128,15 +128,13 @@ def _split(matrix: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cropped(matrix: np.ndarray, entries: int, rng: np.random.Generator) -> np.ndarray:
-    """Random rows and columns, about `entries` in all, and none of them empty."""
+    """About `entries` in all, with no empty line. The longer side keeps its order, in a stretch."""
+    along = int(len(matrix) < matrix.shape[1])
     short = min(*matrix.shape, math.isqrt(entries))
-    shape = (
-        (entries // short, short) if len(matrix) >= matrix.shape[1] else (short, entries // short)
-    )
-    picks = (
-        np.sort(rng.permutation(length)[:size])
-        for length, size in zip(matrix.shape, shape, strict=True)
-    )
+    length = min(entries // short, matrix.shape[along])
+    stretch = rng.integers(matrix.shape[along] - length + 1) + np.arange(length)
+    across = np.sort(rng.permutation(matrix.shape[1 - along])[:short])
+    picks = (across, stretch) if along else (stretch, across)
     values = matrix[np.ix_(*picks)].astype(np.float64)
     present = ~np.isnan(values)
     if not present.any():

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from lrpca import load_pretrained
 from lrpca.bundled import bundled_folder
 from lrpca.network import checkpoint
-from lrpca.network.checkpoint import header_of, save_checkpoint, training_config
+from lrpca.network.checkpoint import FORMAT_VERSION, header_of, save_checkpoint, training_config
 from lrpca.network.paper import PaperNetwork
 
 SHIPPED = sorted(path.stem for path in bundled_folder("checkpoints").glob("*.safetensors"))
@@ -103,7 +103,7 @@ def test_damage_is_noticed(saved, damage):
 
 def test_files_from_a_newer_release_ask_for_an_upgrade(tmp_path):
     network = PaperNetwork(1)
-    newer = header_of(network, {}) | {"format_version": "2"}
+    newer = header_of(network, {}) | {"format_version": str(FORMAT_VERSION + 1)}
     save_file(network.state_dict(), tmp_path / "format", newer)
     network.config = lambda: {"layers": 1, "heads": 2}
     save_checkpoint(network, tmp_path / "option")

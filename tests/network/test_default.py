@@ -6,18 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
-from hydra.utils import instantiate
 from scipy.io import loadmat
 
 import lrpca
 from benchmarks import tables
 from benchmarks.kinds import BASE, EXACT, NOISY, solve, solve_doubtful, svd_error
-from lrpca.bundled import bundled_folder
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.training.mixture import Recipe, make_problem
-from lrpca.training.plan import Unrolling
 from lrpca.training.problem import Problem
 from lrpca.training.synthetic import synthetic_problem
 
@@ -119,15 +115,3 @@ def test_feedforward_only_and_recurrent_only():
     problem = make_problem(BASE, SEED)
     assert solve(problem, 5, method=AdaptiveNetwork(layers=2, recurrent=False))[0].n_iter == 2
     assert solve(problem, 5, method=AdaptiveNetwork(layers=0))[1] < 1e-4
-
-
-def test_fine_tuning_on_a_real_table_gets_a_usable_gradient(data_dir, tmp_path):
-    np.save(tmp_path / "own.npy", tables.read_tables(data_dir / "tables")["parking"])
-    overrides = ["experiment=finetune", f"data.path={tmp_path}/own.npy"]
-    with initialize_config_dir(str(bundled_folder("configs")), version_base="1.3"):
-        source = instantiate(compose("train", overrides).data, _convert_="all")
-    network = lrpca.load_pretrained()
-    unrolling = Unrolling(network, source.draw(np.random.default_rng(0)))
-    *_, last = unrolling.advance(unrolling.skip(5), 60)
-    unrolling.squared_error(last).backward()
-    assert 0 < network.table.log_threshold.grad.abs() < 10

@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 from pathlib import Path
 
@@ -146,3 +147,14 @@ def test_bad_settings_exit_with_one_line(train, capsys, override, message):
 def test_every_model_config_builds_a_network(model):
     with initialize_config_dir(str(bundled_folder("configs")), version_base="1.3"):
         assert isinstance(instantiate(compose("train", [f"model={model}"]).model), UnfoldedNetwork)
+
+
+def test_a_run_of_format_1_resumes(train):
+    # The first release left this folder, one step short of the end. Never write it again.
+    shutil.copytree(Path(__file__).with_name("format-1-run"), "run")
+    before = load_pretrained("run/last.ckpt").state_dict()
+    train("model=adaptive", "data.size=40", "tail.steps=2", "save_every=13", "output=run")
+    after = weights("run/model.safetensors")
+    assert torch.equal(after["initial.log_threshold"], before["initial.log_threshold"])
+    assert not torch.equal(after["tail.log_threshold"], before["tail.log_threshold"])
+    assert not after["table.continuity"].any()

@@ -46,6 +46,11 @@ class TableLayer(nn.Module):
         """A cell that is this many deviations from its prediction gets half its weight."""
         self.log_floor = nn.Parameter(torch.tensor(math.log(0.01)))
         """The least share of a column's variance that counts as noise."""
+        self.continuity = nn.Parameter(torch.zeros(2))
+        """How far a row's scores, and its noise, go on into the next row: tanh(2 · these).
+
+        At zero the order of the rows plays no part. Fine-tuning on a time series raises them.
+        """
 
     def forward(self, values: Tensor, observed: Tensor, rank: int | None) -> Pair:
         """Factors for a table with more rows than columns, of at most `rank` if one is given."""
@@ -116,11 +121,31 @@ class TableLayer(nn.Module):
         return loadings, variance
 
     def _scores(self, table: Tensor, observed: Tensor, model: _Model) -> Tensor:
+        """The scores are an autoregression of order 1, and neighbours share some noise."""
         spread = model.variance + model.loadings.square().sum(1)
         weights = self._weights((table - model.mean).square() / spread, observed)
+        of_scores, of_noise = torch.tanh(2 * self.continuity).to(table).clamp(-0.99, 0.99)
+        doubt = ((1 - of_scores**2) / (1 + of_scores**2)).sqrt()
+        posterior = _posterior(table, weights, model)
+        scores = posterior.scores
         for _ in range(_APPLYING_ROUNDS):
-            weights = self._reweighted(weights, _posterior(table, weights, model), observed)
-        return _posterior(table, weights, model).scores
+            weights = self._reweighted(weights, posterior, observed)
+            expected = of_scores / (1 + of_scores**2) * _neighbours(scores)
+            shared = of_noise / 2 * _neighbours(weights * (table - posterior.fit))
+            given = _Model(
+                model.mean + expected @ model.loadings.T, doubt * model.loadings, model.variance
+            )
+            posterior = _posterior(table - shared, weights, given)
+            scores = expected + doubt * posterior.scores
+        # The shared noise is no fault, so the scores take up as much of it as they can.
+        whole = _posterior(table[:1], torch.ones_like(table[:1]), model).covariance[0]
+        return scores + (shared / model.variance) @ model.loadings @ whole
+
+
+def _neighbours(rows: Tensor) -> Tensor:
+    """The sum of the row before and the row after."""
+    padded = nn.functional.pad(rows, (0, 0, 1, 1))
+    return padded[:-2] + padded[2:]
 
 
 def _column_units(table: Tensor) -> tuple[Tensor, Tensor]:
