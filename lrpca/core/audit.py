@@ -16,7 +16,6 @@ from lrpca.kernels import Influence, Pair
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
-_MOST_GRAM_ENTRIES = 1 << 26
 _SAMPLED_PER_RANK = 11
 
 
@@ -53,7 +52,7 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
             data, factors, fitted, bases[1 - side], side, counts[side]
         ):
             return False
-    return _is_plainly_connected(counts, sides[1].fewest) or _is_connected(
+    return _is_plainly_connected(counts, sides[1].fewest, rank) or _is_connected(
         data, factors, fitted, counts
     )
 
@@ -107,7 +106,7 @@ def _is_redundant(
         return data.sweep(factors, fitted, nothing, pair).weight[side]
 
     largest = basis.square().sum(1).max()
-    if max(data.shape) * rank**2 > _MOST_GRAM_ENTRIES:
+    if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
         return bool(weigh(basis.square()).min() > 2 * largest)
     identity, limit = (
         torch.eye(rank, dtype=basis.dtype, device=basis.device),
@@ -120,7 +119,7 @@ def _is_redundant(
 
     # A line that a sample of its entries fixes so firmly needs no pass.
     size, doubtful = int(_SAMPLED_PER_RANK * (rank + 3) * len(basis) / float(counts.median())), None
-    if 4 * size < len(basis) and size * len(counts) <= _MOST_GRAM_ENTRIES:
+    if 4 * size < len(basis) and size * len(counts) <= algebra.MOST_GRAM_ENTRIES:
         picked = spread_indices(len(basis), size).to(basis.device)
         present = data.fitted_in_lines(factors, limit, picked, 1 - side).to(basis.dtype)
         doubtful = short_of_spare(present.T @ algebra.outer_products(basis[picked]))
@@ -137,9 +136,11 @@ def _is_redundant(
     return True
 
 
-def _is_plainly_connected(counts: Pair, fewest_in_column: float) -> bool:
-    """Any two rows that are more than half fitted share a column, and each column meets one."""
-    return int((counts.rows <= 0.5 * len(counts.cols)).sum()) < fewest_in_column
+def _is_plainly_connected(counts: Pair, fewest_in_column: float, rank: int) -> bool:
+    """Nearly any two rows share more columns than the rank, and each column meets many of those."""
+    n = len(counts.cols)
+    others = int((counts.rows <= max(0.55 * n, n / 2 + rank)).sum())
+    return 20 * others <= len(counts.rows) and fewest_in_column - others > 2 * rank
 
 
 def _is_connected(data: Observations, factors: Pair, fitted: Influence, counts: Pair) -> bool:
@@ -150,15 +151,17 @@ def _is_connected(data: Observations, factors: Pair, fitted: Influence, counts: 
     signal = Pair(
         *(gaussian(length, 4, factors.rows, seed) for seed, length in enumerate(data.shape))
     )
-    spread = 1.0
+    spreads = []
     for _ in range(8):
         sums = data.sweep(factors, fitted, data.nothing, signal).weight
         signal = Pair(*(total / count[:, None] for total, count in zip(sums, counts, strict=True)))
         signal = Pair(*(side - side.mean(0) for side in signal))
-        before, spread = spread, max(side.std(0).max().item() for side in signal)
-        if spread < 1e-5:
+        spreads.append(max(side.std(0).max().item() for side in signal))
+        if spreads[-1] < 1e-5:
             return True
-    return spread < 0.9 * before
+    # Blocks that share k of a line's c entries flatten by k / c in two rounds. k must be > rank.
+    needed = 1.3 * algebra.rank_of(factors) / min(float(count.median()) for count in counts)
+    return spreads[-1] < (1 - min(max(needed, 0.2), 0.6)) * spreads[-3]
 
 
 def is_stationary(data: Observations, factors: Pair) -> bool:

@@ -48,6 +48,16 @@ def test_blocks_that_share_no_line_fail():
     assert not is_exact(LEFT, RIGHT, mask)
 
 
+@pytest.mark.parametrize(("rank", "shared"), [(2, 1), (12, 11), (20, 18)])
+def test_blocks_that_share_fewer_lines_than_the_rank_fail(rank, shared):
+    left, right = make_problem(Recipe((300, 100), rank=rank), seed=1, dtype=torch.float64).truth
+    mask, first = torch.zeros(300, 100, dtype=torch.bool), 50 - shared // 2
+    mask[:150, : first + shared] = mask[150:, first:] = True
+    assert not is_exact(left, right, mask, left @ right.T)
+    mask[:150, :80] = mask[150:, 20:] = True
+    assert is_exact(left, right, mask, left @ right.T)
+
+
 def test_a_frozen_estimate_is_not_stationary():
     noisy = make_problem(Recipe((120, 90), rank=3, noise=0.01), seed=1, dtype=torch.float64)
     data = DenseObservations(noisy.Y, unit=1.0)
