@@ -13,7 +13,8 @@ import lrpca
 from benchmarks import clips
 from benchmarks.problems import corrupt_entries, entry_list, scattered
 from benchmarks.report import Experiment, Setup, table
-from benchmarks.scoring import error, f_measure, factors_of
+from benchmarks.scoring import error, factors_of
+from benchmarks.video_scenes import f_measure
 
 _ENTRIES_A_LINE = 150
 _FOREGROUND_LEVELS = 25

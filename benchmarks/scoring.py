@@ -79,10 +79,3 @@ def mean_to_recover(traces: Iterable[list[Point]], field: str) -> float | None:
     if any(end.error > RECOVERED for end in ends):
         return None
     return statistics.fmean(getattr(end, field) for end in ends)
-
-
-def f_measure(found: np.ndarray, labels: np.ndarray) -> float:
-    """A label of 255 is foreground, one up to 50 is background, and the rest are not scored."""
-    foreground = labels == 255
-    claimed = np.count_nonzero(found & (foreground | (labels <= 50)))
-    return 2 * np.count_nonzero(found & foreground) / (claimed + np.count_nonzero(foreground))

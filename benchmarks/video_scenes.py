@@ -12,7 +12,7 @@ from PIL import Image
 from lrpca.io.frames import Clip
 
 DATA = Path(os.environ.get("LRPCA_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-VTEST = Path("/usr/share/doc/opencv-doc/examples/data/vtest.avi")
+VTEST = Path(os.environ.get("LRPCA_VTEST", "/usr/share/doc/opencv-doc/examples/data/vtest.avi"))
 SCENES = ("cdnet_highway", "cdnet_fall", "sbi_HallAndMonitor", "sbi_CaVignal")
 
 # changedetection.net's labels. Those in between mark pixels that are not scored.

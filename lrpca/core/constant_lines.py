@@ -8,9 +8,12 @@ from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
+from lrpca.core.sampling import spread_indices
 from lrpca.kernels import Influence, Pair, Sums
 
 _WIDE_OPEN = 100.0
+_MOSTLY, _ECHO = 0.7, 4.0
+_MOST_SUSPECTS, _WITNESSES, _MOST_COPIED = 128, 64, 1 << 26
 
 
 class _Trusting(DenseObservations):
@@ -33,9 +36,9 @@ def spared(data: Observations, threshold: Pair) -> Pair:
 
 def trusting_constant_lines(data: Observations, rank: int | None) -> Observations:
     """For solvers: the same data, in which no entry of a long constant line is an outlier."""
-    if type(data) is not DenseObservations or data._constant is None or rank == 1:
+    if type(data) is not DenseObservations or data.constant is None or rank == 1:
         return data
-    levels = Pair(*(_levels(data, data._constant[side], side) for side in (0, 1)))
+    levels = Pair(*(_levels(data, data.constant[side], side) for side in (0, 1)))
     if not (levels.rows.any() or levels.cols.any()):
         return data
     trusting = _Trusting.__new__(_Trusting)
@@ -46,7 +49,43 @@ def trusting_constant_lines(data: Observations, rank: int | None) -> Observation
 def _levels(data: DenseObservations, suspected: Tensor, side: int) -> Tensor:
     levels = data.filled(0.0)[side]
     if data.shape[side] <= data.shape[1 - side] and suspected.any():
-        lines = data._whole_lines(suspected.nonzero()[:, 0], side).detach()
+        lines = data.whole_lines(suspected.nonzero()[:, 0], side).detach()
         highest, lowest = lines.nan_to_num(-torch.inf).amax(1), lines.nan_to_num(torch.inf).amin(1)
         levels[suspected] = highest.abs().where(highest == lowest, 0.0)
     return levels
+
+
+def without_spikes_in_constant_lines(data: Observations) -> Observations:
+    """For solvers: a stuck sensor's line made constant, if no other line echoes its spikes."""
+    if type(data) is not DenseObservations or not data.repeats or data.count > _MOST_COPIED:
+        return data
+    side = int(data.shape[1] <= data.shape[0])
+    sampled = data.crossing_lines(128, side)[0].detach()
+    suspects = (_mode(sampled.T)[1] | sampled.isnan().all(0)).nonzero()[:, 0]
+    if not 0 < len(suspects) <= min(data.shape[side] / 2, _MOST_SUSPECTS):
+        return data
+    lines = data.whole_lines(suspects, side).detach()
+    levels, stuck = _mode(lines)
+    signs = (lines - levels).nan_to_num().sign() * stuck[:, None]
+    if not signs.any():
+        return data
+    others = torch.cat(
+        [suspects, spread_indices(data.shape[side], _WITNESSES).to(suspects)]
+    ).unique()
+    witnesses = data.whole_lines(others, side).detach()
+    witnesses = (witnesses - witnesses.nanmedian(1, keepdim=True).values).nan_to_num().sign()
+    # Among independent lines this is a standard normal number.
+    echoes = (signs @ witnesses.T).abs() / (signs.abs() @ witnesses.abs().T).clamp_min(1).sqrt()
+    alone = echoes.masked_fill(suspects[:, None] == others, 0).amax(1) < _ECHO
+    mended = torch.where((signs != 0) & alone[:, None], levels, lines).to(data.values.dtype)
+    values = data.values.index_copy(side, suspects, mended.T if side else mended)
+    return DenseObservations(
+        values.contiguous(), None if data.mask is None else data.mask.contiguous(), data.unit
+    )
+
+
+def _mode(lines: Tensor) -> tuple[Tensor, Tensor]:
+    """Each line's median, and whether that fills most of it. A fit matches zeros unaided."""
+    levels = lines.nanmedian(1, keepdim=True).values
+    filled = (lines == levels).sum(1) >= (_MOSTLY * (lines == lines).sum(1)).clamp_min(6)
+    return levels, filled & (levels[:, 0] != 0)

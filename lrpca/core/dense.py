@@ -30,15 +30,17 @@ class DenseObservations(Observations):
         self.counts = self._count_observed()
         self.count = int(self.counts.rows.numpy(force=True).sum(dtype=np.float64))
         # The latest sample of each side's lines, as stored. Rescaled views share it.
-        self._gathered: dict[int, tuple[int, int, Tensor, Tensor]] = {}
-        self._constant: Pair | None = None
+        self._gathered: dict[int, tuple[int, Tensor, Tensor]] = {}
+        self.constant: Pair | None = None
         if self.count == 0:
             raise ValueError("every entry is missing; in a mask, True marks an observed entry")
 
         rows, cols, stored = self._draw_sample()
-        self._constant = self._constant_lines(stored)
-        if self._constant is not None:
-            varying = ~(self._constant.rows[rows] | self._constant.cols[cols])
+        self.repeats = self._repeats(stored)
+        """Whether some value is so common that it could fill a line."""
+        self.constant = self._constant_lines() if self.repeats else None
+        if self.constant is not None:
+            varying = ~(self.constant.rows[rows] | self.constant.cols[cols])
             rows, cols, stored = rows[varying], cols[varying], stored[varying]
             self._gathered.clear()
         self.unit = unit or typical_magnitude(stored) or self._largest_magnitude() or 1.0
@@ -65,8 +67,8 @@ class DenseObservations(Observations):
         """True where an entry is observed."""
         return ~self._stored().isnan()
 
-    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
-        return sampled_residuals(*self._sampled_side(factors, size, side, turn))
+    def side_residuals(self, factors: Pair, size: int, side: int) -> Tensor:
+        return sampled_residuals(*self._sampled_side(factors, size, side))
 
     def quantiles(
         self,
@@ -79,7 +81,7 @@ class DenseObservations(Observations):
         return kernels.sampled_quantiles(*self._sampled_side(factors, size, side), levels, nonzero)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
-        stored = self._whole_lines(lines, side)
+        stored = self.whole_lines(lines, side)
         values = stored.mul_(self.gain[side][lines, None]).mul_(self.gain[1 - side])
         return values.addmm_(factors[side][lines], factors[1 - side].T, alpha=-1).abs_() <= limit
 
@@ -106,7 +108,7 @@ class DenseObservations(Observations):
         values = self.values[rows, cols].to(self.dtype)
         return values if self.mask is None else values.where(self.mask[rows, cols], torch.nan)
 
-    def _whole_lines(self, lines: Tensor, side: int) -> Tensor:
+    def whole_lines(self, lines: Tensor, side: int) -> Tensor:
         """Some rows (side 0) or columns (side 1) as stored, one a row."""
 
         def pick(matrix: Tensor) -> Tensor:
@@ -154,40 +156,39 @@ class DenseObservations(Observations):
         blocks = (self._stored(rows).nan_to_num(0.0) for rows in row_blocks(self.values))
         return max(block.abs().max().item() for block in blocks)
 
-    def _constant_lines(self, sample: Tensor) -> Pair | None:
+    def _repeats(self, sample: Tensor) -> bool:
+        ordered = np.sort(sample.numpy(force=True))
+        run = max(2, len(ordered) // max(200, 3 * min(self.shape)))
+        return bool((ordered[run:] == ordered[:-run]).any())
+
+    def _constant_lines(self) -> Pair | None:
         """Black borders, dead sensors and the like, which are left out of all samples.
 
         Any fit matches them perfectly, and that would pass for a fit of the clean entries.
         """
-        ordered = np.sort(sample.numpy(force=True))
-        run = max(2, len(ordered) // 200)
-        if not (ordered[run:] == ordered[:-run]).any():
-            return None
         sides = []
         for side in (0, 1):
-            lines = self._crossing_lines(128, side)[0].T
+            lines = self.crossing_lines(128, side)[0].T
             highest, lowest = (lines.detach().nan_to_num(gap) for gap in (-math.inf, math.inf))
             constant = (highest.amax(1) == lowest.amin(1)) & ((lines == lines).sum(1) >= 6)
             sides.append(constant & (constant.float().mean() <= _MOST_CONSTANT))
         return Pair(*sides) if any(side.any() for side in sides) else None
 
     def _sampled_side(
-        self, factors: Pair, size: int, side: int, turn: int = 0
+        self, factors: Pair, size: int, side: int
     ) -> tuple[Tensor, Tensor, Pair, Pair]:
         """The arguments of `sampled_residuals`, for the rows (side 0) or the columns (side 1)."""
         terms = (self.gain.swap(), factors.swap()) if side else (self.gain, factors)
-        return *self._crossing_lines(size, side, turn), *terms
+        return *self.crossing_lines(size, side), *terms
 
-    def _crossing_lines(self, size: int, side: int, turn: int = 0) -> tuple[Tensor, Tensor]:
+    def crossing_lines(self, size: int, side: int) -> tuple[Tensor, Tensor]:
         """Lines of the other side, which hold about `size` entries of each of this side's."""
         size = min(math.ceil(size / self.share), self.shape[1 - side])
-        if self._gathered.get(side, ())[:2] != (size, turn):
+        if self._gathered.get(side, ())[:1] != (size,):
             self._gathered.pop(side, None)  # Free the old ones first.
-            picked = spread_indices(self.shape[1 - side], size, turn).to(
-                self.device, non_blocking=True
-            )
-            lines = self._whole_lines(picked, 1 - side)
-            if (skip := self._constant) is not None:
+            picked = spread_indices(self.shape[1 - side], size).to(self.device, non_blocking=True)
+            lines = self.whole_lines(picked, 1 - side)
+            if (skip := self.constant) is not None:
                 lines = lines.masked_fill(skip[side] | skip[1 - side][picked, None], torch.nan)
-            self._gathered[side] = (size, turn, lines, picked)
-        return self._gathered[side][2:]
+            self._gathered[side] = (size, lines, picked)
+        return self._gathered[side][1:]

@@ -1,7 +1,6 @@
 """The one loop that runs every method: stopping, history, progress and the status."""
 
 import math
-import numbers
 import time
 import warnings
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from torch import Tensor
 from lrpca.core import audit
 from lrpca.core import factors as algebra
 from lrpca.core.complex_fit import fit_complex
-from lrpca.core.constant_lines import trusting_constant_lines
+from lrpca.core.constant_lines import trusting_constant_lines, without_spikes_in_constant_lines
 from lrpca.core.embedding import Embedding
 from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.evident import is_scattered, without_odd_entries
@@ -24,12 +23,12 @@ from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
 from lrpca.core.result import Fit, Record, Result, Status
 from lrpca.core.solver import Solver, State
-from lrpca.core.suitability import check_fit, is_integer
+from lrpca.core.suitability import check_fit, check_stopping
 from lrpca.kernels import Influence, Pair
 
 DEFAULT_TOL = 1e-5
 # A fit has settled when a step moves it by this share of its own statistical error.
-_SETTLED = 0.03
+SETTLED = 0.03
 _BLOWN_UP = 1e15
 
 Progress = Callable[[Record], None]
@@ -47,10 +46,7 @@ def solve(
     progress: Progress | None = None,
 ) -> Result:
     """Run `solver` on the caller's matrix, or on each matrix of a batch."""
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
-        raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
-    if max_iter is not None and not (is_integer(max_iter) and max_iter >= 0):
-        raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
+    check_stopping(tol, max_iter)
     source = read_input(data, mask, device)
     for matrix in source.matrices:
         check_fit(solver, matrix, rank)
@@ -95,9 +91,11 @@ def _fit(
     factors = Pair(*(factor.contiguous() * root for factor in run.factors))
     resolution = Pair(*(side * root for side in run.resolution()))
     if inner is not data:
-        spread = (_with_gaps(r[:, None], keep) for r, keep in zip(resolution, present, strict=True))
-        resolution = Pair(*(side[:, 0] for side in spread))
-        factors = Pair(*(_with_gaps(f, keep) for f, keep in zip(factors, present, strict=True)))
+        if algebra.rank_of(factors) == 0:
+            factors = inner.filled(0.0, 1)  # NaN needs a column to stand in.
+        factors, resolution = (
+            Pair(*map(with_gaps, pair, present)) for pair in (factors, resolution)
+        )
     return Fit(
         data=data,
         factors=factors,
@@ -109,10 +107,9 @@ def _fit(
     )
 
 
-def _with_gaps(factor: Tensor, keep: Tensor) -> Tensor:
-    if factor.shape[1] == 0:
-        factor = factor.new_zeros(len(factor), 1)  # NaN needs a column to stand in.
-    return factor.new_full((len(keep), factor.shape[1]), torch.nan).index_put((keep,), factor)
+def with_gaps(lines: Tensor, keep: Tensor) -> Tensor:
+    """`lines` at the places where `keep` is True, and NaN at the others."""
+    return lines.new_full((len(keep), *lines.shape[1:]), torch.nan).index_put((keep,), lines)
 
 
 class _Run:
@@ -133,7 +130,8 @@ class _Run:
     def iterate(self, rank: int | None, steps: int) -> tuple[Status, str | None]:
         """The status, and what to warn of."""
         # The solver gets some help with evident cases; it is judged on the data as it came.
-        solver, data = self.solver, trusting_constant_lines(without_odd_entries(self.data), rank)
+        data = without_spikes_in_constant_lines(without_odd_entries(self.data))
+        solver, data = self.solver, trusting_constant_lines(data, rank)
         if (not data.nonzero_share and self._is_all_zero()) or is_scattered(data):
             self._accept(data.nothing)
             return "exact", None
@@ -148,7 +146,7 @@ class _Run:
             if solver.is_finished(state):
                 return self._judge_settled(trusted=True)
             error = self.noise * math.sqrt(data.free_share(algebra.rank_of(self.factors)))
-            still = moved <= max(_SETTLED * error, 2 * self.eps * self.size)
+            still = moved <= max(SETTLED * error, 2 * self.eps * self.size)
             calm = calm + 1 if still and solver.may_settle(state, self.noise) else 0
             if calm == 2:
                 return self._judge_settled(trusted=solver.shrinks)

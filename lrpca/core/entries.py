@@ -1,7 +1,6 @@
 """Observations held as a list of entries. Nothing here is of size m × n."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor
@@ -12,7 +11,6 @@ from lrpca.kernels import Influence, Pair, Sums
 from lrpca.kernels import entries as kernel
 from lrpca.kernels.entries import Entries
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _ALWAYS_SAMPLED = 64
 
 
@@ -49,8 +47,8 @@ class EntryObservations(Observations):
         entries = Entries(*self.positions, self.values, self.gain)
         return kernel.sweep(entries, factors, influence, probes, features)
 
-    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
-        entries = Entries(*self._lines.sampled(size, turn)[side], self.gain)
+    def side_residuals(self, factors: Pair, size: int, side: int) -> Tensor:
+        entries = Entries(*self._lines.sampled(size)[side], self.gain)
         return kernel.residuals(entries, factors).view(self.shape[side], -1)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
@@ -92,14 +90,14 @@ class _Lines:
         )
         self.starts = Pair(*(count.cumsum(0) - count for count in self.counts))
         self.by_column = positions.cols.argsort(stable=True)
-        self._last: tuple[int, int, tuple[Table, Table]] | None = None
+        self._last: tuple[int, tuple[Table, Table]] | None = None
 
-    def sampled(self, size: int, turn: int) -> tuple[Table, Table]:
+    def sampled(self, size: int) -> tuple[Table, Table]:
         """Rows, columns and values of evenly spaced entries of each line, padded with NaN."""
-        if self._last is None or self._last[:2] != (size, turn):
+        if self._last is None or self._last[0] != size:
             self._last = None  # Free the old tables first.
-            self._last = (size, turn, (self._table(size, turn, 0), self._table(size, turn, 1)))
-        return self._last[2]
+            self._last = (size, (self._table(size, 0), self._table(size, 1)))
+        return self._last[1]
 
     def whole(self, lines: Tensor, side: int) -> tuple[Tensor, Tensor]:
         """For all entries of some lines: which of `lines` holds it, and its place in the list."""
@@ -108,14 +106,14 @@ class _Lines:
         offset = torch.arange(len(owner), device=lines.device) - (counts.cumsum(0) - counts)[owner]
         return owner, self._listed(self.starts[side][lines][owner] + offset, side)
 
-    def _table(self, size: int, turn: int, side: int) -> Table:
+    def _table(self, size: int, side: int) -> Table:
         counts = self.counts[side][:, None]
         # A few long lines must not make the padding of all the others outweigh the data.
         affordable = max(_ALWAYS_SAMPLED, 3 * len(self.values) // (2 * len(counts)))
         width = min(size, int(counts.max()), affordable)
         slots = torch.arange(width, device=counts.device)
         spacing = counts.clamp_min(width)
-        phase = (spacing * ((0.5 + turn * _GOLDEN) % 1)).long().clamp_max(spacing - 1)
+        phase = spacing // 2
         present = (slots < counts).ravel()
         places = (slots * spacing).add_(phase).floor_divide_(width).add_(self.starts[side][:, None])
         listed = self._listed(places.ravel().clamp_max_(len(self.values) - 1), side)

@@ -9,6 +9,9 @@ from torch import Tensor
 from lrpca.kernels import Pair, factors_cpu, is_thin
 from lrpca.kernels.figures import Figure, at_least, figure
 
+# The most numbers to spend on a Gram matrix for every line.
+MOST_GRAM_ENTRIES = 1 << 26
+
 
 def rank_of(factors: Pair) -> int:
     return factors.rows.shape[1]
@@ -142,11 +145,6 @@ def _eased(matrix: Tensor) -> Tensor:
     diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
     least = diagonal.sum(-1, keepdim=True).mul_(info.eps**2).add_(info.tiny**0.5)
     return matrix + torch.diag_embed(least.add(diagonal, alpha=4 * info.eps))
-
-
-def leverage(factor: Tensor) -> Tensor:
-    """The squared row norms of an orthonormal basis of the factor's columns."""
-    return (precondition(factor, factor) * factor).sum(1)
 
 
 def outer_products(factor: Tensor) -> Tensor:

@@ -100,14 +100,14 @@ class Observations(ABC):
         """One pass over the residual; see `lrpca.kernels.sweep`."""
 
     @abstractmethod
-    def side_residuals(self, factors: Pair, size: int, side: int, turn: int = 0) -> Tensor:
+    def side_residuals(self, factors: Pair, size: int, side: int) -> Tensor:
         """Residuals of about `size` observed entries of every row (side 0) or column (side 1).
 
-        One line a row, padded with NaN. Each `turn` is another sample.
+        One line a row, padded with NaN.
         """
 
-    def line_residuals(self, factors: Pair, size: int, turn: int = 0) -> Pair:
-        return Pair(*(self.side_residuals(factors, size, side, turn) for side in (0, 1)))
+    def line_residuals(self, factors: Pair, size: int) -> Pair:
+        return Pair(*(self.side_residuals(factors, size, side) for side in (0, 1)))
 
     def quantiles(
         self,

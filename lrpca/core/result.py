@@ -1,7 +1,7 @@
 """What a decomposition returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -36,10 +36,9 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The decomposition of one matrix, in the input's units."""
+class Solution:
+    """What a run found, in the input's units."""
 
-    data: Observations
     factors: Pair
     status: Status
     noise: float
@@ -47,6 +46,18 @@ class Fit:
     """A residual of `resolution.rows[i] * resolution.cols[j]` is within the tolerance."""
     history: tuple[Record, ...]
     backend: str
+
+    def of(self, data: Observations, rows: slice = slice(None)) -> "Fit":
+        """Joined with the data, or with these rows of it."""
+        factors, resolution = (Pair(x.rows[rows], x.cols) for x in (self.factors, self.resolution))
+        return Fit(data=data, **vars(replace(self, factors=factors, resolution=resolution)))
+
+
+@dataclass(frozen=True)
+class Fit(Solution):
+    """The decomposition of one matrix."""
+
+    data: Observations
 
     def low_rank(self) -> Tensor:
         return self.factors.rows @ self.factors.cols.T

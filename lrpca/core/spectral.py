@@ -10,6 +10,7 @@ from lrpca.core.sampling import gaussian
 from lrpca.kernels import Influence, Pair
 
 Product = Callable[[Tensor], Tensor]
+_ROUNDS = _OVERSAMPLING = 3
 
 
 def subspace_svd(
@@ -29,8 +30,6 @@ def pull_svd(
     factors: Pair,
     influence: Influence,
     rank: int,
-    rounds: int = 3,
-    oversampling: int = 3,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The top singular triplets of the thresholded residual, in two passes a round."""
     nothing = data.nothing
@@ -41,6 +40,6 @@ def pull_svd(
     def transpose_times(left: Tensor) -> Tensor:
         return data.sweep(factors, influence, Pair(left, nothing.cols), nothing).pull.cols
 
-    start = gaussian(data.shape[1], min(rank + oversampling, *data.shape), nothing.cols)
-    u, sigma, v = subspace_svd(times, transpose_times, start, rounds)
+    start = gaussian(data.shape[1], min(rank + _OVERSAMPLING, *data.shape), nothing.cols)
+    u, sigma, v = subspace_svd(times, transpose_times, start, _ROUNDS)
     return u[:, :rank], sigma[:rank], v[:, :rank]

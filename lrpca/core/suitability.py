@@ -21,6 +21,13 @@ def is_integer(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
+def check_stopping(tol: float | None, max_iter: int | None) -> None:
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
+    if max_iter is not None and not (is_integer(max_iter) and max_iter >= 0):
+        raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
+
+
 def check_fit(solver: Solver[Any], data: Observations, rank: int | None) -> None:
     """Raise ValueError unless `solver` can run on `data` at this rank."""
     name, (m, n) = type(solver).__name__, data.shape

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from lrpca.kernels import (
     trial,
 )
 from lrpca.kernels.figures import Figure
+from lrpca.kernels.quantiles import filled_in, row_quantiles, sort_rows
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 
 __all__ = [
@@ -111,7 +111,7 @@ def sampled_quantiles(
         lines = reference.sampled_residuals(stored, picked, gain, factors)
         return row_quantiles(lines, levels, nonzero)
     found, gaps = samples_cpu.line_quantiles(stored, picked, gain, factors, levels, nonzero)
-    return _filled_in(found) if gaps else found
+    return filled_in(found) if gaps else found
 
 
 def measure_peak(residuals: Tensor, discount: float) -> tuple[float, ...]:
@@ -130,31 +130,6 @@ def survey(
 def is_thin(factors: Pair) -> bool:
     """Whether the kernels of `factors_cpu` take these, autograd aside."""
     return factors.rows.is_cpu and 0 < factors.rows.shape[1] <= factors_cpu.MOST_RANK
-
-
-def row_quantiles(lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool = False) -> Tensor:
-    """For each level, that quantile of the magnitudes in each row; a level may differ by row.
-
-    NaN is left out, and zeros too if `nonzero`. A row with nothing left gets the others' median.
-    """
-    ordered = sort_rows((lines.where(lines != 0, torch.nan) if nonzero else lines).abs())
-    present = (ordered == ordered).sum(1).to(lines.dtype)
-    positions = torch.stack([torch.minimum(present * level, present - 1) for level in levels], 1)
-    return _filled_in(ordered.gather(1, positions.clamp_min(0).long()).T)
-
-
-def _filled_in(quantiles: Tensor) -> Tensor:
-    typical = torch.stack([row.nanmedian() for row in quantiles.detach()]).nan_to_num(1.0)
-    return quantiles.where(quantiles == quantiles, typical[:, None])
-
-
-def sort_rows(values: Tensor) -> Tensor:
-    """Each row in ascending order, NaN last. NumPy's vectorised sort is much the faster."""
-    if values.device.type != "cpu":
-        return values.sort().values
-    if _needs_grad(values):
-        return values.gather(-1, torch.from_numpy(np.argsort(values.detach().numpy())))
-    return torch.from_numpy(np.sort(values.detach().numpy()))
 
 
 def _row_major(matrix: Matrix) -> bool:

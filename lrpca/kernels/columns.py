@@ -88,8 +88,9 @@ class Columns:
     def __setitem__(self, place: tuple[Value, Operand], value: Value) -> None:
         self.data[self.padded * place[1] + place[0]] = value
 
-    def entry(self, i: Value, k: Operand = 0) -> Value:
-        return self.data[self.padded * k + i]
+    def entry(self, i: Value) -> Value:
+        """Of the first column."""
+        return self.data[i]
 
     def fill_padding(self, value: float) -> None:
         """Of the first column."""

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import llvmlite
+import numpy as np
 import torch
 from llvmlite import binding, ir
 
@@ -32,6 +33,10 @@ _ELEMENTS = {
     torch.float64: DOUBLE,
 }
 _DIGEST_BYTES = 32
+# All that could have a say in a kernel's code, as it is when it is imported.
+_SOURCES = hashlib.sha256(
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+).digest()
 # A job is the results, the next part, the number of parts, a flag of failure, and the arguments.
 _RESULTS, _OUTCOME = struct.Struct("6d"), struct.Struct("6d16xq")
 _compiling = threading.RLock()
@@ -81,6 +86,7 @@ class Kernel:
         words: list[Any] = [0, parts, 0]
         kinds: list[Any] = [processor()]
         for argument in arguments:
+            argument = argument.item() if isinstance(argument, np.generic) else argument
             kind = type(argument)
             if kind is int or kind is float:
                 words += (argument,)
@@ -105,7 +111,7 @@ class Kernel:
 
     def _load(self, target: Processor, *kinds: Any) -> Any:
         identity = (llvmlite.__version__, binding.get_process_triple(), target, kinds)
-        digest = hashlib.sha256(repr((*identity, self.write.__module__)).encode() + _sources())
+        digest = hashlib.sha256(repr((*identity, self.write.__module__)).encode() + _SOURCES)
         name = f"lrpca{self.write.__name__}_{digest.hexdigest()[:32]}"
         engine = _engine()
         if not engine.get_function_address(name):
@@ -140,13 +146,6 @@ class Kernel:
         code.free_scratch()
         builder.ret_void()
         return module
-
-
-@cache
-def _sources() -> bytes:
-    """A digest of all that could have a say in a kernel's code."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
 def _argument(kind: Any, words: Iterator[Pointer]) -> Any:

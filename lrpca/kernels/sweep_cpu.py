@@ -144,8 +144,9 @@ class _Pass:
         cube = bounded * bounded * bounded
         top = self.softness * cube + 1
         # With one power of u left unbounded, the pull levels off by itself.
-        weight = (top / (cube * u + top)).where(e.equals(e), 0)
-        return (weight * e).where(e.equals(e), 0), weight
+        present = abs(e) < np.inf
+        weight = (top / (cube * u + top)).where(present, 0)
+        return (weight * e).where(present, 0), weight
 
     def clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:
         beyond = (self.softness * limit).with_sign_of(e).where(abs(e) > limit, 0)

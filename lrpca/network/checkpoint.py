@@ -21,7 +21,7 @@ from lrpca.network.unfolded import UnfoldedNetwork
 
 FORMAT_VERSION = 2
 # Where a Lightning checkpoint keeps the header, and how its names for the weights begin.
-LIGHTNING_HEADER, _LIGHTNING_PREFIX = "lrpca", "network."
+LIGHTNING_HEADER, LIGHTNING_PREFIX = "lrpca", "network."
 
 ARCHITECTURES: dict[str, type[UnfoldedNetwork[Any]]] = {
     AdaptiveNetwork.architecture: AdaptiveNetwork,
@@ -149,7 +149,7 @@ def _read_lightning(path: Path) -> tuple[Header, Weights]:
             raise _damaged(path, cause) from error
     try:
         weights = {
-            name.removeprefix(_LIGHTNING_PREFIX): value.detach()
+            name.removeprefix(LIGHTNING_PREFIX): value.detach()
             for name, value in content["state_dict"].items()
         }
         return dict(content[LIGHTNING_HEADER]), weights

@@ -17,7 +17,6 @@ from lrpca.kernels import Influence, Pair
 from lrpca.network.unfolded import UnfoldedNetwork
 
 _MOST_LAYERS = 1000
-_SVD_ROUNDS = 3
 # Absolute thresholds are for problems of this size and rank (the paper's appendix C.4).
 _BASE_SIZE, _BASE_RANK = 1000, 5
 # On clean data a step of 1 never settles, and under 1/2 it is slow on any data.
@@ -75,7 +74,7 @@ class InitialLayer(nn.Module):
     def forward(self, data: Observations, rank: int, threshold_unit: float) -> PaperState:
         threshold = _value(self.log_threshold, data) * threshold_unit
         influence = Influence(data.filled(threshold))
-        u, sigma, v = pull_svd(data, data.nothing, influence, rank, _SVD_ROUNDS)
+        u, sigma, v = pull_svd(data, data.nothing, influence, rank)
         factors = algebra.balanced(u, sigma / data.share, v)
         step, drift = threshold.new_full((), _MOST_STEP), threshold.new_zeros(())
         return PaperState(factors, 0, threshold, step, drift, threshold_unit)

@@ -3,24 +3,21 @@
 import math
 import time
 import warnings
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from lrpca import kernels
 from lrpca.core import factors as algebra
-from lrpca.core.driver import DEFAULT_TOL, Progress
+from lrpca.core.driver import DEFAULT_TOL, SETTLED, Progress, with_gaps
 from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.noise import find_peak
-from lrpca.core.observations import Observations
-from lrpca.core.result import Fit, Record, Status
+from lrpca.core.result import Record, Solution, Status
 from lrpca.core.solver import Solver
-from lrpca.core.suitability import is_integer
+from lrpca.core.suitability import check_stopping, is_integer
 from lrpca.kernels import Matrix, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.adaptive.stage import calm_after
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.scale.estimate import Estimate
 from lrpca.scale.pilot import fly_pilot
@@ -28,26 +25,7 @@ from lrpca.scale.shard import Shard
 from lrpca.scale.team import Team
 
 Method = str | Solver[Any]
-# A fit has settled when a layer moves it by this share of its own statistical error.
-_SETTLED = 0.03
 _DEFAULT_MAX_ITER = 50
-
-
-@dataclass(frozen=True)
-class ShardFit:
-    """A `Fit` of one process's rows, without the rows themselves."""
-
-    factors: Pair
-    status: Status
-    noise: float
-    resolution: Pair
-    history: tuple[Record, ...]
-    backend: str
-
-    def of(self, data: Observations, rows: slice = slice(None)) -> Fit:
-        factors = Pair(self.factors.rows[rows], self.factors.cols)
-        resolution = Pair(self.resolution.rows[rows], self.resolution.cols)
-        return Fit(data=data, **vars(replace(self, factors=factors, resolution=resolution)))
 
 
 def takes(method: Method) -> bool:
@@ -63,7 +41,7 @@ def fit_shard(
     tol: float | None,
     max_iter: int | None,
     progress: Progress | None,
-) -> ShardFit:
+) -> Solution:
     _check_options(shard, team, rank, method, tol, max_iter)
     network = load_pretrained("default") if isinstance(method, str) else method
     assert isinstance(network, AdaptiveNetwork)
@@ -82,13 +60,11 @@ def fit_shard(
         message = f"{empty} rows or columns have no observed entry, and come back as NaN"
         warnings.warn(message, UserWarning, stacklevel=4)
     left, right = estimate.left / gain.rows, estimate.right / gain.cols[:, None]
-    return ShardFit(
-        factors=Pair(left.where(rows[:, None], torch.nan), _with_gaps(right, pilot.columns)),
+    return Solution(
+        factors=Pair(left.where(rows[:, None], torch.nan), with_gaps(right, pilot.columns)),
         status=status,
         noise=run.history[-1].noise,
-        resolution=Pair(
-            estimate.tolerances() / gain.rows, _with_gaps(1 / gain.cols, pilot.columns)
-        ),
+        resolution=Pair(estimate.tolerances() / gain.rows, with_gaps(1 / gain.cols, pilot.columns)),
         history=tuple(run.history),
         backend=kernels.backend_for(Matrix(pilot.values, None, pilot.data.gain)),
     )
@@ -108,10 +84,7 @@ def _check_options(
                 "rows in blocks or shards are fitted by method 'lrpca', or by a network of its "
                 "kind with a recurrent layer; leave the method out"
             )
-        if tol is not None and not (isinstance(tol, float | int | np.floating) and 0 <= tol < 1):
-            raise ValueError(f"tol must be at least 0 and under 1, got {tol!r}")
-        if max_iter is not None and not (is_integer(max_iter) and max_iter >= 0):
-            raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
+        check_stopping(tol, max_iter)
         return shard.shape[0], rank, tol, max_iter
 
     found = team.each(check)
@@ -120,10 +93,6 @@ def _check_options(
     most = min(sum(options[0] for options in found), shard.shape[1])
     if rank is not None and not (is_integer(rank) and 1 <= rank <= most):
         raise ValueError(f"the rank must be a whole number from 1 to {most}, got {rank!r}")
-
-
-def _with_gaps(lines: Tensor, keep: Tensor) -> Tensor:
-    return lines.new_full((len(keep), *lines.shape[1:]), torch.nan).index_put((keep,), lines)
 
 
 class _Run:
@@ -141,7 +110,7 @@ class _Run:
         for index in range(steps + 1):
             if index:
                 before = estimate.left.clone(), estimate.right
-                moved = estimate.step(estimate.calm_after(moved))
+                moved = estimate.step(calm_after(moved, estimate.measured.typical))
                 if not estimate.agreed(math.isfinite(moved)):
                     estimate.left, estimate.right = before
                     return "diverged", "diverged; the result is its last finite estimate"
@@ -151,7 +120,7 @@ class _Run:
                 loose = estimate.count_undetermined()
                 if not loose:
                     return "exact", None
-            error = _SETTLED * max(noise, estimate.measured.worst) * math.sqrt(self.free_share)
+            error = SETTLED * max(noise, estimate.measured.worst) * math.sqrt(self.free_share)
             # Real data can drift for long along directions that change the residual by nothing.
             slack = max(error * max(1, index / 5), 4 * estimate.eps * estimate.size)
             still = still + 1 if estimate.agreed(moved <= slack) else 0

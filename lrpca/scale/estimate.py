@@ -16,17 +16,14 @@ from lrpca.kernels.figures import Figure, at_most
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import Layer
-from lrpca.network.adaptive.newton import trust
+from lrpca.network.adaptive.newton import LEAST_CURVATURE, trust
+from lrpca.network.adaptive.stage import PATIENCE, STALLED
 from lrpca.scale.block import Block, Regressors
 from lrpca.scale.pilot import Pilot
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
 _MOST_ROW_STEPS = 30
-# A line has stalled when a step moves it by less than this share of its residual.
-_STALLED = 0.3
-# After this many layers without progress the thresholds are held, so that the fit can settle.
-_PATIENCE = 3
 
 
 class Estimate:
@@ -59,7 +56,7 @@ class Estimate:
         totals: list[Tensor] = []
         for rows in self.shard.blocks():
             block = self._block(rows)
-            if self.idle < _PATIENCE:
+            if self.idle < PATIENCE:
                 self.scales[rows] = self._row_scales(block, self.left[rows])
             scales = self.scales[rows]
             sizes = Pair(scales, self.measured.scales.cols)
@@ -74,19 +71,16 @@ class Estimate:
 
         # Columns are long, so each one's Gram matrix is near a multiple of the common one.
         curvature = weight / leverage.clamp_min(1e-30)
-        curvature = curvature.clamp_min(0.25 * curvature.median() + 1e-12)
+        curvature = curvature.clamp_min(LEAST_CURVATURE * curvature.median() + 1e-12)
         moves = self.team.adopt(step * pull @ algebra.inverse(gram) / curvature)
         self.right = self.right + moves
         self._resample()
-        if self.idle < _PATIENCE:
+        if self.idle < PATIENCE:
             improved = self.agreed(self.measured.typical < 0.97 * self.best)
             self.idle = 0 if improved else self.idle + 1
             self.best = min(self.best, self.measured.typical)
         m, n = self.pilot.shape
         return math.sqrt((rows_moved + (moves @ gram * moves).sum().abs() / n).item() / m)
-
-    def calm_after(self, moved: float) -> float:
-        return math.exp(-moved / (_STALLED * self.measured.typical))
 
     def is_pilot_exact(self) -> bool:
         """Whether the sampled rows are fitted, and are enough to determine the right factor."""
@@ -122,7 +116,7 @@ class Estimate:
                 moves = step * block.row_moves(left, right, influence)
                 left += moves
                 enough = torch.maximum(scales, self.tolerance * self._excess(left))
-                if k > 1 and (self._row_sizes(moves) <= 0.5 * _STALLED * enough).all():
+                if k > 1 and (self._row_sizes(moves) <= 0.5 * STALLED * enough).all():
                     break
 
     def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Figure]:
@@ -154,7 +148,7 @@ class Estimate:
         sampled = torch.zeros_like(self.sampled)
         sampled[self.pilot.places] = self.left[self.pilot.sources]
         (self.sampled,) = self.team.total(sampled)
-        if self.idle < _PATIENCE:
+        if self.idle < PATIENCE:
             factors = Pair(self.sampled, self.right)
             self.measured = calibrate(self.pilot.data, factors, self.measured.clean)
 

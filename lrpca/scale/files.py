@@ -13,8 +13,9 @@ from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
 from lrpca.core.driver import Progress
+from lrpca.core.result import Solution
 from lrpca.io.results import result_folder
-from lrpca.scale.driver import Method, ShardFit, fit_shard
+from lrpca.scale.driver import Method, fit_shard
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.source import map_array
 from lrpca.scale.team import Team
@@ -96,7 +97,7 @@ def _open(path: Path, processes: int) -> np.ndarray:
     return matrix
 
 
-def _write(stage: Path, shard: Shard, team: Team, fit: ShardFit, onward: range, wide: bool) -> None:
+def _write(stage: Path, shard: Shard, team: Team, fit: Solution, onward: range, wide: bool) -> None:
     """`onward` runs from this process's first row to the end of the whole matrix."""
     low_rank, sparse, left, right = (stage / name for name in _NAMES)
     left, right = (right, left) if wide else (left, right)

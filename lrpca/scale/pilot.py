@@ -21,6 +21,7 @@ from lrpca.core.observations import Observations
 from lrpca.core.sampling import spread_indices
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.adaptive.stage import UNEVEN
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
@@ -30,8 +31,6 @@ _LEAST_ENTRIES = 1 << 18
 _ENTRIES_PER_RANK = 20
 _MOST_GROWTH = 16
 _LINE_SAMPLE = 256
-# Columns are brought to one size only if they differ by more than this.
-_UNEVEN = 2.5
 
 
 @dataclass(frozen=True)
@@ -114,5 +113,5 @@ def _solve(network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: floa
         sizes = fit.resolution.cols / fit.resolution.cols.median()
     else:
         factors = algebra.scaled(fit.factors, fit.data.gain)
-        sizes = line_ratios(fit.data, factors, _LINE_SAMPLE, 0.5, _UNEVEN).cols
+        sizes = line_ratios(fit.data, factors, _LINE_SAMPLE, 0.5, UNEVEN).cols
     return _Solution(Pair(*(f.cpu() for f in fit.factors)), 1 / sizes.cpu(), fit.data.unit)

@@ -9,7 +9,12 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from lrpca.network.checkpoint import LIGHTNING_HEADER, header_of, weights_added_since
+from lrpca.network.checkpoint import (
+    LIGHTNING_HEADER,
+    LIGHTNING_PREFIX,
+    header_of,
+    weights_added_since,
+)
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.training.plan import Fit, Loss, Stage, Unrolling
 from lrpca.training.problem import ProblemSource
@@ -116,7 +121,7 @@ class StagedTraining(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A run may have been begun by an earlier release. Newer weights come last."""
         for name, value in weights_added_since(checkpoint[LIGHTNING_HEADER]).items():
-            checkpoint["state_dict"][f"network.{name}"] = value
+            checkpoint["state_dict"][LIGHTNING_PREFIX + name] = value
             indices = checkpoint["optimizer_states"][0]["param_groups"][0]["params"]
             indices.append(len(indices))
 

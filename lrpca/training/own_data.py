@@ -17,9 +17,7 @@ from lrpca.io.document import Selection
 from lrpca.io.formats import FORMATS, read_document
 from lrpca.kernels import Pair
 from lrpca.kernels.reference import product_at
-from lrpca.training.problem import Problem, ProblemSource
-
-_HELD_OUT_PROBLEMS = 8
+from lrpca.training.problem import HELD_OUT_PROBLEMS, Problem, ProblemSource
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +65,7 @@ class OwnMatrices(ProblemSource):
         return self._corrupt(self.training[rng.integers(len(self.training))], rng)
 
     def held_out(self, rng: np.random.Generator) -> Iterator[Problem]:
-        count = _HELD_OUT_PROBLEMS if self.testing else 0
+        count = HELD_OUT_PROBLEMS if self.testing else 0
         return (self._corrupt(self.testing[k % len(self.testing)], rng) for k in range(count))
 
     def _corrupt(self, matrix: np.ndarray, rng: np.random.Generator) -> Problem:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrpca.kernels import Pair
 
-_HELD_OUT_PROBLEMS = 8
+HELD_OUT_PROBLEMS = 8
 
 
 @dataclass(frozen=True)
@@ -48,4 +48,4 @@ class ProblemSource(ABC):
 
     def held_out(self, rng: np.random.Generator) -> Iterator[Problem]:
         """Problems that training has not seen, for the report at its end."""
-        return (self.draw(rng) for _ in range(_HELD_OUT_PROBLEMS))
+        return (self.draw(rng) for _ in range(HELD_OUT_PROBLEMS))

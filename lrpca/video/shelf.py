@@ -1,5 +1,6 @@
 """Large key frames wait in a temporary file. A fit needs them only at its start and at its end."""
 
+import os
 import tempfile
 import threading
 import weakref
@@ -34,6 +35,8 @@ class Shelf:
 
     def _read(self, place: int, size: int) -> bytes:
         assert self._file is not None
+        if hasattr(os, "pread"):  # A forked child shares the file's position, but not the lock.
+            return os.pread(self._file.fileno(), size, place)
         with self._lock:
             self._file.seek(place)
             return self._file.read(size)

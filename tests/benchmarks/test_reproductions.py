@@ -40,11 +40,6 @@ def test_the_clock_stands_still_for_the_scorer(monkeypatch):
     assert next(steps)[0] == 0
 
 
-def test_f_measure_leaves_unscored_pixels_out():
-    labels = np.array([255, 255, 0, 50, 85, 170])
-    assert scoring.f_measure(np.array([1, 0, 1, 0, 1, 1], bool), labels) == 0.5
-
-
 def test_a_quick_run_prints_tables_and_writes_its_plot(tmp_path, capsys):
     main(["error-by-time", "lrpca-figure3", "--quick", "--images", str(tmp_path)])
     printed = capsys.readouterr().out

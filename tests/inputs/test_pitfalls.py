@@ -79,6 +79,34 @@ def test_constant_columns_beside_others(method):
     assert error(decompose(data, 3, method=method, max_iter=300).low_rank, truth) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::lrpca.ConvergenceWarning")
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("pcp", "ircur")])
+def test_a_stuck_sensor_keeps_its_level_and_loses_its_spikes(method):
+    truth, data = problem((80, 60), density=0.05)
+    spikes = data - truth
+    truth[:, :3] = 7.0, 14.0, 21.0
+    assert error(decompose(truth + spikes, 3, method=method, max_iter=300).low_rank, truth) < 1e-3
+
+
+def test_a_mostly_constant_column_that_follows_the_others_is_left_alone():
+    truth = problem((400, 60), density=0)[0]
+    truth = truth + 2 + np.outer(3.0 * (np.arange(400) % 8 == 0), np.linspace(1, 2, 60))
+    truth[:, 0] = 2 + 3.0 * (np.arange(400) % 8 == 0)
+    assert error(decompose(truth).low_rank, truth) < 1e-3
+
+
+@pytest.mark.parametrize("fill", [9.96921e36, -3.4028235e38])
+@every_method
+def test_a_fill_value_at_the_end_of_the_range_is_an_outlier(method, fill):
+    truth = 0.01 * problem((80, 60), density=0)[0]
+    filled = np.random.default_rng(0).random(truth.shape) < 0.01
+    result = decompose(
+        np.where(filled, fill, truth).astype(np.float32), 2, method=method, max_iter=300
+    )
+    assert error(result.low_rank, truth) < 1e-3
+    assert result.outliers[filled].all()
+
+
 TINY = {
     "3 × 3": np.ones((3, 3)),
     "narrow": np.ones((10, 3)),

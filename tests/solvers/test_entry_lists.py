@@ -93,9 +93,8 @@ def test_lines_agree_with_the_dense_ones(small, side):
     assert torch.equal(*fitted)
     whole, expected = (each.line_residuals(factors, 100)[side] for each in (entries, dense))
     torch.testing.assert_close(whole.nansum(1), expected.nansum(1))
-    first, second = (entries.line_residuals(factors, 10, turn)[side] for turn in (0, 1))
+    first = entries.side_residuals(factors, 10, side)
     assert first.shape[1] == 10
-    assert not torch.equal(first, second)
     assert torch.isin(first[3], whole[3]).all()
     assert len(first[3].unique()) == 10
 

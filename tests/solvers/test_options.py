@@ -188,3 +188,9 @@ def test_recovers_the_lrpca_authors_problem(data_dir, method):
 def test_bad_options_are_refused(make, options, message):
     with pytest.raises(ValueError, match=message):
         make(**options)
+
+
+def test_an_option_may_be_a_numpy_scalar():
+    Y = np.outer(np.arange(1.0, 61), np.arange(1.0, 41))
+    result = decompose(Y, 1, method=ScaledGD(sparsity=np.float64(0.1)))
+    np.testing.assert_allclose(result.low_rank, Y, rtol=1e-2)

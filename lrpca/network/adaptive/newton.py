@@ -14,8 +14,7 @@ from lrpca.network.adaptive.calibration import Calibration
 _TRUSTED = 2.5
 # The few entries that a far-off line keeps need not point the way that the average does. So its
 # curvature counts as at least this share of the median.
-_LEAST_CURVATURE = 0.25
-_MOST_GRAM_ENTRIES = 1 << 26
+LEAST_CURVATURE = 0.25
 
 
 Short = tuple[bool, ...]
@@ -85,7 +84,7 @@ class _FusedSide(_Side):
         self.factor, (self.probe, self.leverage, self.largest_leverage) = factor, found
 
     def moved(self, pull: Tensor, weight: Tensor, step: float) -> Tensor:
-        return factors_cpu.moved(self.factor, self.probe, pull, weight, step, _LEAST_CURVATURE)
+        return factors_cpu.moved(self.factor, self.probe, pull, weight, step, LEAST_CURVATURE)
 
 
 def _sides(kind: type[_Side], factors: Pair, measured: Calibration) -> list[_Side]:
@@ -101,12 +100,12 @@ def _regressors(factor: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def _correction(pull: Tensor, weight: Tensor) -> Tensor:
     curvature = weight / pull.shape[1]
-    return pull / curvature.clamp_min(_LEAST_CURVATURE * curvature.detach().median() + 1e-12)
+    return pull / curvature.clamp_min(LEAST_CURVATURE * curvature.detach().median() + 1e-12)
 
 
 def _short(data: Observations, left: _Side, right: _Side, measured: Calibration) -> Short:
     rank, kept = left.factor.shape[1], data.share * measured.clean
-    if max(data.shape) * rank**2 > _MOST_GRAM_ENTRIES:
+    if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
         return False, False
     largest = on_host(right.largest_leverage, left.largest_leverage)
     # How far a line's Gram matrix strays from the average when it keeps a random share.

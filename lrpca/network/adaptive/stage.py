@@ -15,15 +15,15 @@ from lrpca.kernels.figures import Figure
 from lrpca.network.adaptive.calibration import Calibration, calibrate, sample_size
 
 # A stage has stalled when a layer moves the fit by less than this share of the residual.
-_STALLED = 0.3
+STALLED = 0.3
 _LONG_STAGE = 10
 # After this many layers without progress the thresholds are held, so that the fit can settle.
-_PATIENCE = 3
+PATIENCE = 3
 _STUCK = 30.0
 _RESCUE_LAYERS = 24
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
 # their lines a little, and should not be shrunk until they pass for data.
-_UNEVEN = 2.5
+UNEVEN = 2.5
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class AdaptiveState(State):
     @property
     def needs_revision(self) -> bool:
         typical = self.measured.typical
-        stalled = self.moved < _STALLED * typical or (self.layer >= _LONG_STAGE and self.idle > 0)
+        stalled = self.moved < STALLED * typical or (self.layer >= _LONG_STAGE and self.idle > 0)
         return stalled and (not self.closed or typical < self.began[1] / 4)
 
     @property
@@ -94,7 +94,7 @@ class AdaptiveState(State):
             scales = Pair(*(side.where(~lines, change * side) for side, lines in sides))
             measured = self.measured._replace(scales=scales)
             return replace(self, measured=measured, rescues=self.rescues + 1)
-        if self.closed and self.idle >= _PATIENCE:
+        if self.closed and self.idle >= PATIENCE:
             return replace(self, idle=self.idle + 1)
         measured = measured or calibrate(self.view, self.working, self.measured.clean)
         state = replace(self, measured=measured)
@@ -127,7 +127,7 @@ class AdaptiveState(State):
 
 
 def calm_after(moved: Figure, typical: Figure) -> Figure:
-    return math.e ** (-moved / (_STALLED * typical))
+    return math.e ** (-moved / (STALLED * typical))
 
 
 def evened(
@@ -135,10 +135,10 @@ def evened(
 ) -> tuple[Pair, Observations, Calibration]:
     """Gains that bring the lines of the residual to one size; the data under them; its scales."""
     size = sample_size(clean) * (1 if units is None else 4)
-    gain = algebra.reciprocal(line_ratios(data, factors, size, clean, _UNEVEN))
+    gain = algebra.reciprocal(line_ratios(data, factors, size, clean, UNEVEN))
     if units is not None:
         # A line that is fitted well must not be magnified until it takes the fit over.
-        most = (_UNEVEN * side.clamp_min(1) for side in units)
+        most = (UNEVEN * side.clamp_min(1) for side in units)
         gain = Pair(*map(torch.minimum, gain, most))
     view = data.rescaled(gain)
     return gain, view, calibrate(view, algebra.scaled(factors, gain), clean)

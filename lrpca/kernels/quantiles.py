@@ -1,0 +1,32 @@
+"""Quantiles of rows by sorting, for any device and for autograd."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def row_quantiles(lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool = False) -> Tensor:
+    """For each level, that quantile of the magnitudes in each row; a level may differ by row.
+
+    NaN is left out, and zeros too if `nonzero`. A row with nothing left gets the others' median.
+    """
+    ordered = sort_rows((lines.where(lines != 0, torch.nan) if nonzero else lines).abs())
+    present = (ordered == ordered).sum(1).to(lines.dtype)
+    positions = torch.stack([torch.minimum(present * level, present - 1) for level in levels], 1)
+    return filled_in(ordered.gather(1, positions.clamp_min(0).long()).T)
+
+
+def filled_in(quantiles: Tensor) -> Tensor:
+    typical = torch.stack([row.nanmedian() for row in quantiles.detach()]).nan_to_num(1.0)
+    return quantiles.where(quantiles == quantiles, typical[:, None])
+
+
+def sort_rows(values: Tensor) -> Tensor:
+    """Each row in ascending order, NaN last. NumPy's vectorised sort is much the faster."""
+    if values.device.type != "cpu":
+        return values.sort().values
+    if values.requires_grad and torch.is_grad_enabled():
+        return values.gather(-1, torch.from_numpy(np.argsort(values.detach().numpy())))
+    return torch.from_numpy(np.sort(values.detach().numpy()))
