@@ -75,6 +75,11 @@ class Observations(ABC):
     def complete(self) -> bool:
         return self.count == self.shape[0] * self.shape[1]
 
+    @property
+    def noise_gain(self) -> float:
+        """How many times larger noise comes out of a pass than if it read every entry."""
+        return 1.0
+
     def filled(self, value: float | Tensor, *width: int) -> Pair:
         """`value` for every row and column: vectors, or matrices of the given width."""
         like = self.gain.rows

@@ -41,7 +41,7 @@ def new_components(
     pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
     met = data.shape[::-1] if data.complete else [float(n @ n) / data.count for n in data.counts]
     sides = zip(met, _unevenness(data, factors, influence), strict=True)
-    lengths = sum(math.sqrt(loud * n) for n, loud in sides)
+    lengths = data.noise_gain * sum(math.sqrt(loud * n) for n, loud in sides)
     edge = (
         math.sqrt(float(pull.detach() @ pull.detach()) / len(pull))
         * lengths

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from lrpca.core import factors as algebra
+from lrpca.core.cross import crossed
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
@@ -64,9 +65,9 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         )
         if growth.is_all_outliers(data):
             return replace(state, finished=True)
-        room = growth.most_rank(data, rank)
+        room, view = growth.most_rank(data, rank), crossed(view, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
-        return state.at(factors, weakest=algebra.weakest(factors))
+        return state.at(factors, view=view, weakest=algebra.weakest(factors))
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         return self._step(data, state, None)
@@ -85,7 +86,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     ) -> AdaptiveState:
         if state.finished:
             return state
-        state = state.remeasured(known and known.measured.on_host())
+        state = state.remeasured(known and known.measured.on_host()).uncrossed_if_slow(state)
         if state.has_narrowed:
             state = self._grown_broadly(data, state)
         if state.needs_revision:

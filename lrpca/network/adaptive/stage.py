@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from lrpca.core import factors as algebra
+from lrpca.core.cross import MOST_RANK, Cross
 from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
 from lrpca.core.solver import State
@@ -19,6 +20,7 @@ STALLED = 0.3
 _LONG_STAGE = 10
 # After this many layers without progress the thresholds are held, so that the fit can settle.
 PATIENCE = 3
+_QUICK, _MOSTLY_CLEAN = 0.4, 0.6
 _STUCK = 30.0
 _RESCUE_LAYERS = 24
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
@@ -106,6 +108,16 @@ class AdaptiveState(State):
             best = (min(typical, measured.typical), min(worst, measured.worst))
             return replace(state, best=best, idle=0)
         return replace(state, idle=self.idle + 1)
+
+    def uncrossed_if_slow(self, before: "AdaptiveState") -> "AdaptiveState":
+        """Go on to the whole matrix as soon as a cross of it stops giving quick progress."""
+        if not isinstance(self.view, Cross):
+            return self
+        quick = self.measured.typical < _QUICK * before.measured.typical
+        easy = self.measured.clean > _MOSTLY_CLEAN and algebra.rank_of(self.factors) <= MOST_RANK
+        if quick and easy and not (self.needs_revision or self.has_narrowed):
+            return self
+        return replace(self, view=self.view.whole, moved=math.inf, idle=0)
 
     def _stuck_lines(self) -> Pair | None:
         """Lines that are far from fitted although all the others are nearly perfect."""

@@ -1,0 +1,71 @@
+"""A large matrix as a few of its rows and columns show it, which is enough for the early layers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca import kernels
+from lrpca.core import factors as algebra
+from lrpca.core.dense import DenseObservations
+from lrpca.core.observations import Observations
+from lrpca.core.sampling import spread_indices
+from lrpca.kernels import Influence, Matrix, Pair, Sums
+
+LINES = 256
+MOST_RANK = 8
+# With a shorter side than this, the passes that are saved do not pay for one more layer.
+_LEAST_LENGTH = 16 * LINES
+
+
+class Cross(DenseObservations):
+    """Its passes estimate each row's sums from LINES columns, and each column's from LINES rows."""
+
+    whole: DenseObservations
+    arms: list[tuple[Tensor, Tensor]]
+    """For each side, which lines of the other cross it, and those as stored."""
+
+    @property
+    def noise_gain(self) -> float:
+        return math.sqrt(max(self.shape) / LINES)
+
+    def sweep(self, factors: Pair, influence: Influence, probes: Pair, features: Pair) -> Sums:
+        sums = [self._side_sums(side, factors, influence, probes, features) for side in (0, 1)]
+        return Sums(*(Pair(*kind) for kind in zip(*sums, strict=True)))
+
+    def _side_sums(
+        self, side: int, factors: Pair, influence: Influence, probes: Pair, features: Pair
+    ) -> tuple[Tensor, Tensor]:
+        (picked, stored), nothing = self.arms[side], self.nothing[side]
+        probe, feature = probes[1 - side], features[1 - side]
+        if probe.shape[1] + feature.shape[1] == 0:
+            return nothing, nothing
+        gain, near, threshold = (
+            Pair(pair[1 - side].index_select(0, picked), pair[side])
+            for pair in (self.gain, factors, influence.threshold)
+        )
+        scale = len(probe) / len(picked)
+        some_probes, some_features = (x.index_select(0, picked) * scale for x in (probe, feature))
+        if algebra.rank_of(factors):
+            # Corrected so that a residual in the span of the factor gives its exact sums.
+            missed = factors[1 - side].T @ probe - near.rows.T @ some_probes
+            some_probes += algebra.precondition(near.rows, near.rows) @ missed
+            some_features *= feature.sum(0) / some_features.sum(0).clamp_min(1e-30)
+        terms = (Pair(some_probes, nothing), Pair(some_features, nothing))
+        matrix, influence = Matrix(stored, None, gain), influence._replace(threshold=threshold)
+        pull, weight = kernels.sweep(matrix, near, influence, *terms)
+        return pull.cols, weight.cols
+
+
+def crossed(data: Observations, rank: int | None) -> Observations:
+    """A `Cross` of `data` where that saves time, and otherwise `data`."""
+    if type(data) is not DenseObservations or min(data.shape) < _LEAST_LENGTH:
+        return data
+    plain = data.values.is_cpu and not torch.is_grad_enabled()
+    if not (plain and data.complete and data.constant is None and (rank or 1) <= MOST_RANK):
+        return data
+    picks = [spread_indices(data.shape[1 - side], LINES) for side in (0, 1)]
+    arms = [(picked, data.whole_lines(picked, 1 - side)) for side, picked in enumerate(picks)]
+    cross = Cross.__new__(Cross)
+    vars(cross).update(vars(data), whole=data, arms=arms)
+    return cross
