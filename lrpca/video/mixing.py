@@ -14,6 +14,7 @@ from lrpca.video.linear import solve_in_place
 
 _PROBES = 1536
 _ROUNDS = 5
+_MOSTLY_MISSED, _EXPLAINED = 0.2, 0.4
 
 
 @lru_cache(maxsize=8)
@@ -46,7 +47,20 @@ class Mixer:
         values = np.ascontiguousarray(image.reshape(-1, 3).take(self._pixels, 0).T, np.float32)
         mix = self._starts[_nearest(self._known, values[1], self._precision), :, None].repeat(3, 1)
         misfit = _refine(self._design, values, self._precision, mix)
-        return mix, _quantile(misfit[self._on_edges], 0.5)
+        return self._relit(values, mix), _quantile(misfit[self._on_edges], 0.5)
+
+    def _relit(self, values: np.ndarray, mix: np.ndarray) -> np.ndarray:
+        """Under grazing light most pixels are dark, and a robust fit would black out the rest."""
+        design, green = self._design[1], values[1]
+        residual = green - mix[:, 1] @ design
+        missed = np.square(residual).sum()
+        if residual.sum() < 0 or missed <= _MOSTLY_MISSED * np.square(green).sum():
+            return mix
+        sides = zip(self._design, values, strict=True)
+        plain = np.stack([np.linalg.lstsq(x.T, y, rcond=1e-4)[0] for x, y in sides], axis=1)
+        # The basis can stand for light, but not for a bright object in the dark.
+        is_light = np.square(green - plain[:, 1] @ design).sum() < _EXPLAINED * missed
+        return plain if is_light else mix
 
 
 def render(basis: np.ndarray, mix: np.ndarray, ceiling: float) -> np.ndarray:

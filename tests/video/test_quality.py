@@ -93,6 +93,8 @@ def test_faces_lose_their_highlights_but_keep_their_light(data_dir):
         np.array([getattr(f, a) for f in frames], int) for a in ("image", "background")
     )
     assert np.median(np.abs(faces - lifted)) < 5
+    # Only those that are lit from behind, and are little but highlights, go dark.
+    assert (lifted.mean((1, 2)) < 0.7 * faces.mean((1, 2))).sum() <= 8
 
     # The light glints on the tip of the nose in a different place in each photograph.
     def glint(images):
