@@ -29,6 +29,7 @@ from lrpca.kernels import Influence, Pair
 DEFAULT_TOL = 1e-5
 # A fit has settled when a step moves it by this share of its own statistical error.
 SETTLED = 0.03
+_OF_VARIATION, _FINEST = 1e-4, 1e-12
 _BLOWN_UP = 1e15
 
 Progress = Callable[[Record], None]
@@ -47,12 +48,13 @@ def solve(
 ) -> Result:
     """Run `solver` on the caller's matrix, or on each matrix of a batch."""
     check_stopping(tol, max_iter)
+    if not (progress is None or callable(progress)):
+        raise TypeError(f"progress must be a function such as print, got {progress!r}")
     source = read_input(data, mask, device)
     for matrix in source.matrices:
         check_fit(solver, matrix, rank)
     steps = solver.default_max_iter if max_iter is None else max_iter
     steps = steps if solver.depth is None else min(steps, solver.depth)
-    tol = DEFAULT_TOL if tol is None else tol
     with torch.set_grad_enabled(torch.is_grad_enabled() and source.kind.device is not None):
         fit = partial(_fit, solver, tol=tol, steps=steps)
         fits = [
@@ -68,7 +70,7 @@ def _fit(
     solver: Solver[Any],
     data: Observations,
     rank: int | None,
-    tol: float,
+    tol: float | None,
     steps: int,
     progress: Progress | None,
 ) -> Fit:
@@ -116,9 +118,15 @@ class _Run:
     """One solver at work on one matrix, in the matrix's own unit."""
 
     def __init__(
-        self, solver: Solver[Any], data: Observations, tol: float, progress: Progress | None
+        self, solver: Solver[Any], data: Observations, tol: float | None, progress: Progress | None
     ) -> None:
-        self.solver, self.data, self.tol, self.progress = solver, data, tol, progress
+        self.solver, self.data, self.tol, self.progress = (
+            solver,
+            data,
+            DEFAULT_TOL if tol is None else tol,
+            progress,
+        )
+        self.looks_past_offsets = tol is None and not (solver.needs_rank or solver.shrinks)
         self.history: list[Record] = []
         self.factors = data.nothing
         self.state: State | None = None
@@ -198,7 +206,16 @@ class _Run:
         if self.evened is None:
             gain = None if self.state is None else self.solver.units(self.state)
             factors = self.factors if gain is None else algebra.scaled(self.factors, gain)
-            self.evened = gain, factors, self._tolerance_for(algebra.rms(factors))
+            size = algebra.rms(factors)
+            tolerance = self._tolerance_for(size)
+            if self.looks_past_offsets and size:
+                # Beside a huge mean, all that the data has to say would be within the tolerance.
+                centred = Pair(*(factor - factor.mean(0) for factor in self.factors))
+                varying = algebra.rms(centred) / self.size
+                tolerance = min(
+                    tolerance, max(_OF_VARIATION * varying, _FINEST, 20 * self.eps) * size
+                )
+            self.evened = gain, factors, tolerance
         return self.evened
 
     def _tolerance_for(self, size: float) -> float:

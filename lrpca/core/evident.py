@@ -8,6 +8,7 @@ from torch import Tensor
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import spread_indices
+from lrpca.kernels import Pair
 
 _MOST_ENTRIES = 1024
 _PIVOT_LINES = 9
@@ -34,6 +35,25 @@ def is_scattered(data: Observations) -> bool:
     centred = pattern - share * seen
     by_chance = centred.square().mean().sqrt().item() * sum(map(math.sqrt, centred.shape))
     return torch.linalg.matrix_norm(centred, 2).item() < 1.1 * by_chance + 0.5
+
+
+def plainly_low_rank(data: DenseObservations, most: int | None) -> Pair | None:
+    """The factors of a narrow matrix in which every line of the short side follows from the rest.
+
+    An outlier would set its line apart, so there is none, however near the rank is to full.
+    """
+    if not data.complete:
+        return None
+    matrix = data.dense if data.shape[0] >= data.shape[1] else data.dense.T
+    sizes = matrix.detach().double().norm(dim=0).clamp_min(1e-300)
+    triangle = torch.linalg.qr(matrix.detach().double() / sizes, mode="r").R
+    _, sigma, vh = torch.linalg.svd(triangle)
+    basis = vh[sigma > 4 * torch.finfo(data.dtype).eps * len(sigma) ** 0.5].T
+    if basis.shape[1] > (most or len(sigma)) or basis.square().sum(1).max() > 1 - 1e-4:
+        return None
+    left, right = (matrix.double() / sizes) @ basis, basis * sizes[:, None]
+    factors = Pair(left.to(matrix), right.to(matrix))
+    return factors if data.shape[0] >= data.shape[1] else factors.swap()
 
 
 def without_odd_entries(data: Observations) -> Observations:

@@ -121,7 +121,9 @@ def _is_frame(data: Any) -> bool:
 def _frame_values(frame: Any) -> np.ndarray:
     refused = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
     if refused:
-        raise TypeError(f"these columns are not numbers; drop them: {', '.join(refused)}")
+        raise TypeError(
+            f"these columns are not numbers; drop or convert them: {', '.join(refused)}"
+        )
     if any(dtype.kind == "c" for dtype in frame.dtypes):
         return np.asarray(frame.to_numpy(np.complex128, na_value=np.nan))
     single = all(dtype == np.float32 for dtype in frame.dtypes)

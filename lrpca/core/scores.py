@@ -8,10 +8,13 @@ from lrpca.core.audit import WINDOW
 from lrpca.core.lines import line_ratios
 from lrpca.core.noise import find_peak
 from lrpca.core.observations import Observations
+from lrpca.core.offsets import unbiased_shares
 from lrpca.kernels import Pair
 
 OUTLIER_SCORE = 3.5
 _LINE_SAMPLE = 1024
+# The audit lets a line have some of its clean entries outside its window.
+_SLACK = 2.5
 
 
 @torch.no_grad()
@@ -22,7 +25,7 @@ def score_entries(data: Observations, factors: Pair, resolution: Pair, exact: bo
     tolerance at (i, j) is `resolution.rows[i] * resolution.cols[j]`.
     """
     rows, cols = data.per_entry(resolution)
-    noise = rows * (cols * (WINDOW / OUTLIER_SCORE))
+    noise = rows * (cols * (_SLACK * WINDOW / OUTLIER_SCORE))
     if not exact:
         rows, cols = data.per_entry(_local_noise(data, factors))
         noise = torch.maximum(noise, rows * cols)
@@ -36,4 +39,6 @@ def _local_noise(data: Observations, factors: Pair) -> Pair:
     gain = algebra.reciprocal(ratios)
     residuals = data.rescaled(gain).sample.residual(algebra.scaled(factors, gain))
     noise = find_peak(residuals, data.free_share(algebra.rank_of(factors))).noise
+    # A line that is all off to one side is wrong, not noisy.
+    ratios = Pair(*map(torch.mul, ratios, unbiased_shares(data, factors)))
     return Pair(ratios.rows * noise / data.gain.rows, ratios.cols / data.gain.cols)

@@ -11,7 +11,9 @@ from torch import nn
 from lrpca.core import factors as algebra
 from lrpca.core.cross import crossed
 from lrpca.core.dense import DenseObservations
+from lrpca.core.evident import plainly_low_rank
 from lrpca.core.observations import Observations
+from lrpca.core.offsets import with_offsets
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import growth
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
@@ -111,7 +113,12 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if state.layer == 1 and algebra.rank_of(after) != state.asked:
             after = without_patches(after)  # They are plainer now than when they were added.
         state = state.at(after, layer=state.layer + 1, moved=change.distance)
-        return replace(state, finished=True) if state.has_settled() else state
+        if not state.has_settled():
+            return state
+        factors = with_offsets(data, state.factors, growth.most_rank(data, state.asked))
+        return replace(
+            state, factors=factors, working=algebra.scaled(factors, state.gain), finished=True
+        )
 
     def may_settle(self, state: AdaptiveState, noise: float) -> bool:
         return False
@@ -189,7 +196,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         factors, measured = state.working, state.measured
         crowded = 4 * algebra.rank_of(factors) > short
         if not state.closed:  # No need to grow on when it is plain that no gap will come.
-            return crowded and state.began[1] > 0.015 * algebra.rms(factors)
+            return 2 * state.began[0] >= short and state.began[1] > 0.015 * algebra.rms(factors)
         faintest = algebra.weakest(factors) / math.sqrt(short * long)
         if crowded:
             return measured.worst > 1e-3 * faintest
@@ -207,6 +214,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
     def _as_table(self, data: Observations, rank: int | None) -> Pair:
         assert isinstance(data, DenseObservations)
+        if (exact := plainly_low_rank(data, rank)) is not None:
+            return exact
         if data.shape[0] >= data.shape[1]:
             return self.table(data.dense, data.observed, rank)
         return self.table(data.dense.T, data.observed.T, rank).swap()
