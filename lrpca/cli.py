@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _VIDEO_OPTIONS = ("sensitivity", "scale", "start", "end", "outputs")
 _TABLE_OPTIONS = ("missing", "columns", "sheet", "variable", "header", "decimal", "encoding")
+_PACKED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 Summary = dict[str, Any]
@@ -50,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"warning: {message}")
     if not args.quiet:
         seconds = summary["timings"]["total"]
-        _say(f"{summary['status']}, rank {summary['rank']}, {seconds:.1f} s; results in {args.out}")
+        found = f"{summary['status']}, rank {summary['rank']}"
+        found += f", {summary['outliers']:,} outliers" if "outliers" in summary else ""
+        _say(f"{found}, {seconds:.1f} s; results in {args.out}")
     return 0
 
 
@@ -121,6 +124,8 @@ def _run(args: argparse.Namespace) -> Summary:
     options = _given(args, _TABLE_OPTIONS)
     if not args.demo and not args.input.exists():
         raise FileNotFoundError(f"{args.input} does not exist; check the path")
+    if not args.demo and args.input.suffix.lower() in _PACKED:
+        raise ValueError(f"{args.input} is compressed; unpack it first")
     args.quiet |= place_in_job(None if options else args.input) > 0
     if not args.demo and holds_numbers(args.input):
         if "header" in options:

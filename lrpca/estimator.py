@@ -48,6 +48,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         components_: Orthonormal rows: the principal axes of `low_rank_`. If it has fewer than
             `n_components`, those of the remaining noise follow.
         explained_variance_: The variance of the cleaned training data along each component.
+        explained_variance_ratio_: That over the total, of the low-rank part and the noise.
         mean_: The column means of `low_rank_`.
         noise_: The standard deviation of the noise in each column.
         low_rank_, sparse_: The parts of the training data, in its units and not centred.
@@ -187,6 +188,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             variances = np.append(variances, np.square(sizes) / max(len(residual) - 1, 1))
         self.components_ = svd_flip(None, axes, u_based_decision=False)[1]
         self.explained_variance_, self.n_components_ = variances, count
+        total = np.square(self._loadings).sum() + np.square(self.noise_).sum()
+        self.explained_variance_ratio_ = variances / max(total, variances.sum())
 
     def _place(self, X: Any) -> tuple[np.ndarray, np.ndarray, Placement]:
         check_is_fitted(self)

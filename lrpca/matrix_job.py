@@ -1,5 +1,6 @@
 """From a matrix or table that was read from a file to its folder of results."""
 
+import warnings
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,6 +14,7 @@ from lrpca.io.picture import write_picture
 from lrpca.io.results import result_folder
 
 _OUTLIERS, _PICTURE = "outliers.csv", "preview.png"
+_LEAST_CODES = 20
 
 
 def split_document(
@@ -37,6 +39,8 @@ def split_document(
         write_outliers(stage / _OUTLIERS, document, low_rank, result.scores, result.outliers)
         write_picture(stage / _PICTURE, values, result, document.columns)
 
+        _point_out_codes(document.values[result.outliers])
+
         for fact in ("status", "rank", "n_iter", "backend", "noise"):
             summary[fact] = getattr(result, fact)
         summary["shape"] = list(values.shape)
@@ -45,6 +49,18 @@ def split_document(
             summary["columns"], summary["labels"] = list(document.columns), list(document.labels)
         summary["timings"] = {"fit": fitted - started, "total": perf_counter() - started}
     return summary
+
+
+def _point_out_codes(flagged: np.ndarray) -> None:
+    values, counts = np.unique(flagged, return_counts=True)
+    if len(values) and counts.max() >= max(_LEAST_CODES, len(flagged) / 3):
+        code = values[counts.argmax()]
+        if code.real < 0 or set(f"{code.real:g}") <= set("9."):  # As such codes are.
+            warnings.warn(
+                f"{counts.max()} of the {len(flagged)} outliers are the value {code:g}; if it "
+                f"marks a gap, add --missing={code:g}",
+                stacklevel=2,
+            )
 
 
 def _column_units(table: np.ndarray) -> np.ndarray:

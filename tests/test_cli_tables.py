@@ -99,3 +99,11 @@ def test_training_reads_tables_too(tmp_path, table):
     read = {"missing": -999, "columns": ["s1", "s2", "s3"]}
     (matrix,) = OwnMatrices(str(tmp_path), None, 0.03, (3, 6), 0.03, 1000, 0, read).training
     np.testing.assert_allclose(matrix, table[read["columns"]].replace(-999, np.nan))
+
+
+def test_a_forgotten_missing_code_is_pointed_out(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    values = rng.random((200, 2)) @ rng.random((2, 30))
+    np.save(tmp_path / "Y.npy", np.where(rng.random(values.shape) < 0.02, -200, values))
+    assert main([str(tmp_path / "Y.npy"), "-o", str(tmp_path / "out")]) == 0
+    assert "add --missing=-200" in capsys.readouterr().err

@@ -102,6 +102,7 @@ def _draw_spectrum(
         (fitted, rank, "o", "low-rank part"),
     ):
         sizes = np.linalg.svd(np.nan_to_num(matrix), compute_uv=False)[:count]
+        sizes = sizes[sizes > 1e-9 * sizes.max(initial=0)]  # Rounding would flatten the rest.
         axes.plot(1 + np.arange(len(sizes)), sizes, style, fillstyle="none", label=label)
     _finish(axes, "singular values" + " of the rows and columns shown" * sampled, "component")
 

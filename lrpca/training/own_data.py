@@ -109,7 +109,9 @@ def _selection(options: Mapping[str, Any]) -> Selection:
 def _read_all(path: Path, selection: Selection) -> list[np.ndarray]:
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     files = [file for file in files if file.suffix.lower() in FORMATS]
-    if not path.exists() or not files:
+    if not path.exists():
+        raise FileNotFoundError(f"data.path={path} does not exist; check the path")
+    if not files:
         raise ValueError(f"data.path={path} must be, or hold, a file of type {', '.join(FORMATS)}")
     matrices = [np.asarray(read_document(file, selection).values) for file in files]
     for file, matrix in zip(files, matrices, strict=True):

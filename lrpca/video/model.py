@@ -52,6 +52,8 @@ class BackgroundModel:
         """Learn the background from two frames or more. Objects may be in them."""
         if isinstance(footage, Iterator):
             footage = [np.array(frame) for frame in footage]  # A camera may reuse its buffer.
+        if isinstance(footage, np.ndarray) and footage.ndim == 3 and footage.shape[2] in (3, 4):
+            raise ValueError(f"shape {footage.shape} is one colour frame; give two frames or more")
         scene = next(Windows(Clip(footage), self._engine, self.sensitivity, math.inf).scenes())
         scene.full_basis()
         self._state = LiveState(scene, np.zeros(scene.noise.shape[1:], np.int32), 0)
