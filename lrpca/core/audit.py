@@ -16,6 +16,8 @@ from lrpca.kernels import Influence, Pair
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
+# The estimate of the error can be a tenth too low.
+_MARGIN = 0.85
 _SAMPLED_PER_RANK = 11
 
 
@@ -43,7 +45,7 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
         return False
     # The window cuts off a line that is further out, so its step would tell only a part.
     lagging = any(lines.longest_step > (0.5 * WINDOW * tolerance) ** 2 for lines in sides)
-    if lagging or sum(lines.mean_step for lines in sides) > tolerance**2:
+    if lagging or sum(lines.mean_step for lines in sides) > (_MARGIN * tolerance) ** 2:
         return False
     for side, lines in enumerate(sides):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.

@@ -219,7 +219,7 @@ class _Run:
         return self.evened
 
     def _tolerance_for(self, size: float) -> float:
-        return max(self.tol, 2 * self.eps) * (size or 1.0)
+        return max(self.tol, 2.5 * self.eps) * (size or 1.0)
 
     @torch.no_grad()
     def resolution(self) -> Pair:
