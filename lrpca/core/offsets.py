@@ -33,10 +33,10 @@ def unbiased_shares(data: Observations, factors: Pair) -> Pair:
     return shares
 
 
-def with_offsets(data: Observations, factors: Pair, most_rank: int) -> Pair:
+def with_offsets(data: DenseObservations, factors: Pair, most_rank: int) -> Pair:
     """The factors with a component for the levels of biased columns, and one for those of rows."""
     for side in (1, 0):
-        if type(data) is DenseObservations and algebra.rank_of(factors) < most_rank:
+        if algebra.rank_of(factors) < most_rank:
             factors = _with_levels(data, factors, side)
     return factors
 

@@ -37,7 +37,7 @@ def test_float64_goes_on_to_its_own_precision():
     assert result.status == "exact" and error < 1e-12
 
 
-@pytest.mark.parametrize("density", [0.6, 0.8])
+@pytest.mark.parametrize("density", [0.6, 0.8, 0.9])
 def test_most_entries_may_be_outliers(density):
     result, error = solve(synthetic_problem(1000, 5, density, seed=SEED), 5)
     assert result.status == "exact" and error < 1e-4
@@ -91,6 +91,17 @@ def test_clusters_are_structure_and_scattered_counts_are_not():
     np.testing.assert_allclose(lrpca.decompose(clusters).low_rank, clusters, atol=1e-3)
     counts = np.random.default_rng(0).poisson(0.03, (200, 100))
     np.testing.assert_array_equal(lrpca.decompose(counts).sparse, counts)
+
+
+@quiet
+@pytest.mark.parametrize(("columns", "rank"), [(5, 1), (12, 3)])
+def test_a_short_row_with_several_spikes_is_repaired(columns, rank):
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((1000, rank)) @ rng.standard_normal((rank, columns))
+    spiked = rng.random(truth.shape) < 0.05
+    result = lrpca.decompose(truth + spiked * rng.uniform(5, 15, truth.shape))
+    solvable = columns - spiked.sum(1) > rank + 1
+    assert np.abs(result.low_rank - truth)[solvable].max() < 1e-3
 
 
 def test_a_wholly_corrupt_row_is_reported():

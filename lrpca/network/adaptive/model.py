@@ -11,9 +11,11 @@ from torch import nn
 from lrpca.core import factors as algebra
 from lrpca.core.cross import crossed
 from lrpca.core.dense import DenseObservations
+from lrpca.core.embedding import Embedding
 from lrpca.core.evident import plainly_low_rank
 from lrpca.core.observations import Observations
 from lrpca.core.offsets import with_offsets
+from lrpca.core.stragglers import with_stragglers_solved
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import growth
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
@@ -113,12 +115,20 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if state.layer == 1 and algebra.rank_of(after) != state.asked:
             after = without_patches(after)  # They are plainer now than when they were added.
         state = state.at(after, layer=state.layer + 1, moved=change.distance)
-        if not state.has_settled():
-            return state
-        factors = with_offsets(data, state.factors, growth.most_rank(data, state.asked))
-        return replace(
-            state, factors=factors, working=algebra.scaled(factors, state.gain), finished=True
-        )
+        return self._completed(data, state) if state.has_settled() else state
+
+    def _completed(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        """Mend the few lines that the layers have left far off."""
+        if not isinstance(data, DenseObservations) or isinstance(data, Embedding):
+            return replace(state, finished=True)
+        factors = state.factors
+        if not factors.rows.requires_grad:
+            # Not under the stage's gain, which has shrunk just those lines.
+            gain = self.units(state)
+            solved = with_stragglers_solved(data.rescaled(gain), algebra.scaled(factors, gain))
+            factors = algebra.unscaled(solved, gain)
+        factors = with_offsets(data, factors, growth.most_rank(data, state.asked))
+        return state.at(algebra.scaled(factors, state.gain), finished=True)
 
     def may_settle(self, state: AdaptiveState, noise: float) -> bool:
         return False

@@ -21,8 +21,6 @@ _LONG_STAGE = 10
 # After this many layers without progress the thresholds are held, so that the fit can settle.
 PATIENCE = 3
 _QUICK, _MOSTLY_CLEAN = 0.4, 0.6
-_STUCK = 30.0
-_RESCUE_LAYERS = 24
 # Lines are brought to one size only if they differ by more than this. Blocks of outliers inflate
 # their lines a little, and should not be shrunk until they pass for data.
 UNEVEN = 2.5
@@ -58,8 +56,6 @@ class AdaptiveState(State):
     """Layers since either of those last fell."""
     closed: bool = False
     """Whether this stage began by finding no further component."""
-    rescues: int = 0
-    """Layers of this stage that were spent on stuck lines."""
     finished: bool = False
 
     def at(self, working: Pair, **changes: Any) -> "AdaptiveState":
@@ -89,13 +85,6 @@ class AdaptiveState(State):
 
     def remeasured(self, measured: Calibration | None = None) -> "AdaptiveState":
         """`measured` is the next calibration, if that is known already."""
-        if self.closed and self.rescues < _RESCUE_LAYERS and (stuck := self._stuck_lines()):
-            # Open their thresholds wide, and close them more slowly than their residuals would.
-            change = 0.82 if self.rescues else 8.0
-            sides = zip(self.measured.scales, stuck, strict=True)
-            scales = Pair(*(side.where(~lines, change * side) for side, lines in sides))
-            measured = self.measured._replace(scales=scales)
-            return replace(self, measured=measured, rescues=self.rescues + 1)
         if self.closed and self.idle >= PATIENCE:
             return replace(self, idle=self.idle + 1)
         measured = measured or calibrate(self.view, self.working, self.measured.clean)
@@ -118,14 +107,6 @@ class AdaptiveState(State):
         if quick and easy and not (self.needs_revision or self.has_narrowed):
             return self
         return replace(self, view=self.view.whole, moved=math.inf, idle=0)
-
-    def _stuck_lines(self) -> Pair | None:
-        """Lines that are far from fitted although all the others are nearly perfect."""
-        if self.measured.typical > 1e-4 * algebra.rms(self.working):
-            return None
-        sides = zip(self.gain, self.units, strict=True)
-        stuck = Pair(*(_STUCK * gain < unit for gain, unit in sides))
-        return stuck if stuck.rows.any() or stuck.cols.any() else None
 
     def has_settled(self) -> bool:
         """Whether the last move was small beside the statistical error of the fit, or rounding."""
