@@ -35,8 +35,10 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
         for side, terms in enumerate(zip(*sums, data.counts, leverage, strict=True))
     ]
     if all(lines.least_share == 1 for lines in sides):
-        if data.complete:
-            return True  # Y itself has this rank.
+        # Y itself has this rank. That says nothing if any matrix has, or if a spike is a component.
+        spike = all(lines.largest_leverage > 0.999 for lines in sides)
+        if data.complete and rank < min(data.shape) and not spike:
+            return True
     elif any(lines.least_share <= 0.6 for lines in sides) and not _fits_stand_out(
         data, factors, counts, tolerance
     ):

@@ -61,7 +61,8 @@ def without_spikes_in_constant_lines(data: Observations) -> Observations:
         return data
     side = int(data.shape[1] <= data.shape[0])
     sampled = data.crossing_lines(128, side)[0].detach()
-    suspects = (_mode(sampled.T)[1] | sampled.isnan().all(0)).nonzero()[:, 0]
+    steps = sampled.diff(dim=0)
+    suspects = ((steps == 0).sum(0) >= _MOSTLY**3 * (steps == steps).sum(0)).nonzero()[:, 0]
     if not 0 < len(suspects) <= min(data.shape[side] / 2, _MOST_SUSPECTS):
         return data
     lines = data.whole_lines(suspects, side).detach()

@@ -158,7 +158,9 @@ class DenseObservations(Observations):
 
     def _repeats(self, sample: Tensor) -> bool:
         ordered = np.sort(sample.numpy(force=True))
-        run = max(2, len(ordered) // max(200, 3 * min(self.shape)))
+        in_a_line = len(ordered) // min(self.shape)
+        # The same entry may have been drawn two or three times.
+        run = min(max(2, len(ordered) // 200), max(4, in_a_line // 3))
         return bool((ordered[run:] == ordered[:-run]).any())
 
     def _constant_lines(self) -> Pair | None:

@@ -149,7 +149,8 @@ class _Run:
             if moved is None:
                 return "diverged", "diverged; the result is its last finite estimate"
             self.state = state
-            if self.noise <= self.tolerance and self._is_exact():
+            last = solver.is_finished(state) or len(self.history) > steps
+            if self._is_worth_auditing(last) and self._is_exact():
                 return "exact", None
             if solver.is_finished(state):
                 return self._judge_settled(trusted=True)
@@ -192,6 +193,11 @@ class _Run:
         zeros = Influence(data.filled(0.0), 0.0)
         counts = data.sweep(data.nothing, zeros, data.nothing, data.filled(1.0, 1)).weight
         return torch.equal(counts.rows[:, 0], data.counts.rows)
+
+    def _is_worth_auditing(self, last: bool) -> bool:
+        """The error is somewhat over `noise`, so a fit that has only just got there would fail."""
+        plunging = len(self.history) > 1 and 3 * self.history[-1].noise < self.history[-2].noise
+        return self.noise <= self.tolerance * (0.6 if plunging and not last else 1)
 
     @torch.no_grad()
     def _is_exact(self) -> bool:

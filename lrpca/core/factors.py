@@ -178,4 +178,6 @@ def reciprocal(gain: Pair) -> Pair:
 
 def joined(first: Pair, second: Pair) -> Pair:
     """The factors of the sum of two products."""
+    if rank_of(first) == 0:
+        return second
     return Pair(torch.cat([first.rows, second.rows], 1), torch.cat([first.cols, second.cols], 1))

@@ -22,7 +22,8 @@ def subspace_svd(
         left = torch.linalg.qr(times(right)).Q
         right, triangle = torch.linalg.qr(transpose_times(left))
     u, sigma, vh = torch.linalg.svd(triangle.T, full_matrices=False)
-    return left @ u, sigma, right @ vh.T
+    # Stored by columns, as the kernels read them.
+    return (u.T @ left.T).T, sigma, (vh @ right.T).T
 
 
 def pull_svd(

@@ -65,11 +65,17 @@ def sweep(
     The residual is `matrix - factors.rows @ factors.cols.T`. `Influence` and `Sums` say the rest.
     A factor, probe or feature may have no columns, and then costs nothing.
     """
-    if not _row_major(matrix) and _row_major(matrix.transpose()):
-        influence = influence._replace(threshold=influence.threshold.swap())
-        sums = sweep(matrix.transpose(), factors.swap(), influence, probes.swap(), features.swap())
-        return Sums(sums.pull.swap(), sums.weight.swap())
     backend = backend_for(matrix)
+    if _row_major(matrix) or not _row_major(turned := matrix.transpose()):
+        return _sweep_on(backend, matrix, factors, influence, probes, features)
+    influence = Influence(influence.threshold.swap(), influence.softness, influence.shape)
+    sums = _sweep_on(backend, turned, factors.swap(), influence, probes.swap(), features.swap())
+    return Sums(sums.pull.swap(), sums.weight.swap())
+
+
+def _sweep_on(
+    backend: str, matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
+) -> Sums:
     terms = (*matrix.gain, *factors, *influence.threshold, *probes, *features)
     if _needs_grad(matrix.values, influence.softness, *terms):
         # Its forward pass comes back here with gradients off.

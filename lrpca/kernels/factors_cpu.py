@@ -3,6 +3,8 @@
 In torch it is a hundred small operations, which together cost more than the pass itself.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from lrpca.kernels.spec import Pair
 # Past this rank the arithmetic outweighs the calls, and BLAS does it better.
 MOST_RANK = 16
 _SQUARINGS = 10
+_TERMS, _HALVINGS = 9, 4
 
 
 def _precision(view: View) -> tuple[float, float]:
@@ -143,6 +146,40 @@ def moved(
     """F + step · (M − F probeᵀ M / 2), for M = rank · pull / max(weight, `least` · its median)."""
     out = _by_columns(factor, factor.shape[1])
     _moved(1, step, least, factor, probe, pull, weight, out)
+    return out
+
+
+@Kernel
+def _lenient(
+    code: Code, _: Value, scales: View, typical: Value, multiplier: Value, power: Value, out: View
+) -> None:
+    sizes = Columns.of(scales)
+    for at in sizes.registers():
+        ratio = (sizes[at, 0].to(DOUBLE) / typical).at_least(1).at_most(3)
+        sizes[at, 0] = (sizes[at, 0].to(DOUBLE) * multiplier * _power(ratio, power)).to(sizes.real)
+    sizes.store(out)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    """By two series, for a base from 1 to 3. The C library takes one number at a time."""
+    code = base.code
+    root = code.intrinsic("sqrt", base)
+    z = (root - 1) / (root + 1)
+    logarithm = z * 0
+    for order in range(_TERMS * 2 - 1, 0, -2):
+        logarithm = logarithm * (z * z) + 1 / order
+    small, result = logarithm * z * exponent * (4 / 2**_HALVINGS), z * 0
+    for order in range(_TERMS - 1, -1, -1):
+        result = result * small + 1 / math.factorial(order)
+    for _ in range(_HALVINGS):
+        result *= result
+    return result
+
+
+def lenient(scales: Tensor, typical: float, multiplier: float, power: float) -> Tensor:
+    """`multiplier * scales * (scales / typical).clamp(1, 3) ** power`."""
+    out = torch.empty_like(scales, memory_format=torch.contiguous_format)
+    _lenient(1, scales, typical, multiplier, power, out)
     return out
 
 

@@ -21,6 +21,7 @@ import llvmlite
 import numpy as np
 import torch
 from llvmlite import binding, ir
+from torch import Tensor
 
 from lrpca.kernels.simd import DOUBLE, POINTER, WORD, Code, Pointer, Value, Variable, View
 from lrpca.kernels.threads import Task, run_task
@@ -86,23 +87,23 @@ class Kernel:
         words: list[Any] = [0, parts, 0]
         kinds: list[Any] = [processor()]
         for argument in arguments:
-            argument = argument.item() if isinstance(argument, np.generic) else argument
-            kind = type(argument)
-            if kind is int or kind is float:
-                words += (argument,)
-            elif kind is bool or argument is None:
-                kind = argument
-            else:
-                kind, shape, strides = argument.dtype, argument.shape, argument.stride()
+            if isinstance(argument, Tensor):
+                shape, strides = argument.shape, argument.stride()
                 last = (1, 0) if len(shape) == 1 else (shape[1], strides[1])
                 words += (argument.data_ptr(), shape[0], strides[0], *last)
-            kinds += (kind,)
+                kinds += (argument.dtype,)
+            elif argument is None or argument is True or argument is False:
+                kinds += (argument,)
+            else:
+                words += (argument.item() if isinstance(argument, np.generic) else argument,)
+                kinds += (type(words[-1]),)
         if (key := tuple(kinds)) not in self.tasks:
             with _compiling:
                 fields = "".join("d" if type(word) is float else "q" for word in words)
-                self.tasks[key] = self._load(*key), struct.Struct(f"{_RESULTS.size}x{fields}")
-        task, layout = self.tasks[key]
-        job = ctypes.create_string_buffer(layout.pack(*words))
+                layout = struct.Struct(f"{_RESULTS.size}x{fields}")
+                self.tasks[key] = self._load(*key), layout, ctypes.c_int64 * (layout.size // 8)
+        task, layout, block = self.tasks[key]
+        layout.pack_into(job := block(), 0, *words)
         run_task(task, job, parts)
         *results, failed = _OUTCOME.unpack_from(job)
         if failed:

@@ -37,6 +37,13 @@ def test_a_component_that_swallows_one_row_fails():
     assert not is_exact(left, right)
 
 
+def test_fitting_every_entry_proves_nothing_at_full_rank_or_with_a_spike_for_a_component():
+    assert not is_exact(PROBLEM.Y, torch.eye(90, dtype=torch.float64))
+    left, right = (torch.cat([f, torch.eye(len(f))[:, :1]], 1) for f in (LEFT, RIGHT))
+    assert not is_exact(left, right, values=left @ right.T)
+    assert is_exact(LEFT, RIGHT, values=LEFT @ RIGHT.T)
+
+
 def test_a_row_with_no_more_entries_than_the_rank_fails():
     mask = torch.ones(120, 90, dtype=torch.bool)
     mask[0, 3:] = False

@@ -5,7 +5,7 @@ import torch
 
 from lrpca import kernels
 from lrpca.core import factors as algebra
-from lrpca.kernels import Pair, peak, peak_cpu, reference, samples_cpu
+from lrpca.kernels import Pair, factors_cpu, peak, peak_cpu, reference, samples_cpu
 from lrpca.network.adaptive import newton
 
 pytestmark = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -80,3 +80,10 @@ def test_a_side_of_the_newton_step(length, rank, dtype):
     for name in ("probe", "leverage", "largest_leverage"):
         assert_near(getattr(fused, name), getattr(plain, name), dtype)
     assert_near(fused.moved(pull, weight, 0.9), plain.moved(pull, weight, 0.9), dtype)
+
+
+@pytest.mark.parametrize("power", [-2.5, 0.0, 0.7])
+def test_thresholds_of_lagging_lines(power, dtype):
+    scales = normal(63, dtype=dtype).exp()
+    expected = 4 * scales * (scales / 0.8).clamp(1, 3) ** power
+    assert_near(factors_cpu.lenient(scales, 0.8, 4.0, power), expected, dtype)

@@ -122,9 +122,11 @@ def test_warns_when_it_runs_out_of_iterations(method):
     ],
     ids=["constant", "constant bytes", "constant columns", "tiny", "one entry", "zeros"],
 )
+@pytest.mark.filterwarnings("ignore::lrpca.ConvergenceWarning")
 def test_evident_matrices_are_their_own_low_rank_part(method, data, rank):
     result = decompose(data, rank, method=method)
-    assert result.status == "exact"
+    # At full rank, a fit cannot show that there are no outliers.
+    assert result.status == ("exact" if rank < min(data.shape) else "converged")
     np.testing.assert_allclose(result.low_rank, data, rtol=1e-3)
     assert not result.sparse.any()
 

@@ -1,13 +1,14 @@
 """The learned layers. Every parameter is a multiplier on a statistic of the residual."""
 
 import math
+import operator
 
 import torch
 from torch import Tensor, nn
 
 from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
-from lrpca.kernels import Influence, Pair, is_plain
+from lrpca.kernels import Influence, Pair, factors_cpu, is_plain
 from lrpca.kernels.figures import Figure, at_least, at_most
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import Calibration
@@ -49,18 +50,20 @@ class _Thresholding(nn.Module):
         context = [1.0, 1 - measured.clean, crowding, plenty, want, calm]
         like, scales = measured.scales.rows, measured.scales
         if is_plain(*scales, weights):
-            logs = (weights.numpy(force=True) @ context).tolist()
+            logs = [sum(map(operator.mul, row, context)) for row in weights.tolist()]
             (multiplier, softness, step), power = map(math.exp, logs[:3]), logs[3]
+            rows, cols = (
+                factors_cpu.lenient(x, measured.typical, multiplier, power) for x in scales
+            )
         else:
             weights = weights.to(like.device, like.dtype, non_blocking=True)
             terms = (x if isinstance(x, Tensor) else like.new_full((), x) for x in context)
-            logs = weights @ torch.stack([term.to(like.dtype) for term in terms])
-            (multiplier, softness, step), power = logs[:3].exp(), logs[3]
-        rows, cols = (
-            multiplier * side * (side / measured.typical).clamp(1, 3) ** power for side in scales
-        )
-        influence = Influence(Pair(rows, cols), softness, "smooth")
-        return influence, at_most(step, _LARGEST_STEP)
+            found = weights @ torch.stack([term.to(like.dtype) for term in terms])
+            (multiplier, softness, step), power = found[:3].exp(), found[3]
+            rows, cols = (
+                multiplier * x * (x / measured.typical).clamp(1, 3) ** power for x in scales
+            )
+        return Influence(Pair(rows, cols), softness, "smooth"), at_most(step, _LARGEST_STEP)
 
 
 class GrowthLayer(_Thresholding):
