@@ -16,7 +16,7 @@ from lrpca.kernels.spec import Pair
 
 # Past this rank the arithmetic outweighs the calls, and BLAS does it better.
 MOST_RANK = 16
-_SQUARINGS = 10
+_SQUARINGS = 8
 _TERMS, _HALVINGS = 9, 4
 
 

@@ -29,4 +29,4 @@ def sort_rows(values: Tensor) -> Tensor:
         return values.sort().values
     if values.requires_grad and torch.is_grad_enabled():
         return values.gather(-1, torch.from_numpy(np.argsort(values.detach().numpy())))
-    return torch.from_numpy(np.sort(values.detach().numpy()))
+    return torch.from_numpy(np.sort(values.detach().contiguous().numpy()))

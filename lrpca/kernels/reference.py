@@ -68,7 +68,7 @@ def product_at(factors: Pair, rows: Tensor, cols: Tensor) -> Tensor:
 
 def sampled_residuals(stored: Tensor, picked: Tensor, gain: Pair, factors: Pair) -> Tensor:
     """The residual at the `picked` columns, which `stored` has as its rows."""
-    values = (stored * gain.rows * gain.cols.index_select(0, picked)[:, None]).T.contiguous()
-    if factors.rows.shape[1] == 0:
-        return values
-    return torch.addmm(values, factors.rows, factors.cols.index_select(0, picked).T, alpha=-1)
+    values = (stored * gain.rows).mul_(gain.cols.index_select(0, picked)[:, None])
+    if factors.rows.shape[1]:
+        values = values.addmm_(factors.cols.index_select(0, picked), factors.rows.T, alpha=-1)
+    return values.T

@@ -40,12 +40,16 @@ def gather(source: Tensor, picked: Tensor) -> Tensor:
 def _residuals(
     code: Code, _: Value, values: View, rows: View, cols: View, left: View, right: View, out: View
 ) -> None:
-    for at in code.range(values.height):
-        own, other = left.at(rows.at(at).load()), right.at(cols.at(at).load())
-        residual = Variable(values.at(at).load())
+    last = values.height - 1
+    for start in code.range(values.height, 0, _UNROLLED):
+        places = [(start + index).at_most(last) for index in range(_UNROLLED)]
+        lines = [(left.at(rows.at(at).load()), right.at(cols.at(at).load())) for at in places]
+        totals = [Variable(values.at(at).load()) for at in places]
         for k in code.range(left.width):
-            residual.value -= own[k * left.across] * other[k * right.across]
-        out.data[at] = residual.value
+            for total, (own, other) in zip(totals, lines, strict=True):
+                total.value -= own[k * left.across] * other[k * right.across]
+        for at, total in zip(places, totals, strict=True):
+            out.data[at] = total.value
 
 
 def residuals(values: Tensor, rows: Tensor, cols: Tensor, factors: Pair) -> Tensor:
@@ -65,23 +69,26 @@ def _count_under(code: Code, keys: Pointer, size: Value, limit: Value) -> Value:
     return sum((count.value for count in counts[1:]), counts[0].value)
 
 
-def _select(code: Code, keys: Pointer, size: Value, order: Value, missing: Value) -> Value:
-    """In each lane, the key with `order` keys under it. Its bits are found from the top down."""
+def _select(
+    code: Code, keys: Pointer, size: Value, order: Value, ends: tuple[Value, Value]
+) -> Value:
+    """In each lane, the key with `order` keys under it, by bisection between the `ends`."""
     lanes = code.lanes(keys.element)
-    floor, under = Variable(order * 0), Variable(order * 0)
-    bit = Variable(code.constant(1 << (bits_of(keys.element) - 2), keys.element))
+    low, high, under = Variable(ends[0]), Variable(ends[1] + 1), Variable(order * 0)
     going = Variable((order > 0).any())
     for _ in code.while_true(going):
-        trial = floor.value | bit.value
+        trial = low.value + ((high.value - low.value) >> 1)
         count = _count_under(code, keys, size, trial)
-        floor.value = trial.where(count <= order, floor.value)
+        low.value, high.value = (
+            trial.where(count <= order, low.value),
+            high.value.where(count <= order, trial),
+        )
         under.value = count.where(count <= order, under.value)
-        bit.value >>= 1
-        going.value = (under.value < order).any() & (bit.value > 0)
-    least = Variable(missing)
+        going.value = ((under.value < order) & (high.value - low.value > 1)).any()
+    least = Variable(ends[1].at_least(ends[0]))
     for slot in code.range(size):
         key = (keys + slot * lanes).load(lanes)
-        least.value = key.at_most(least.value).where(key >= floor.value, least.value)
+        least.value = key.at_most(least.value).where(key >= low.value, least.value)
     return least.value
 
 
@@ -108,6 +115,16 @@ def _quantiles(
     missing = code.constant((1 << (bits_of(real) - 1)) - 1, integer, lanes)
     by_line = View(stored.data, stored.width, stored.across, size, stored.down)
 
+    # The other side's terms, for _UNROLLED slots side by side. Slots past the end are missing.
+    record = (other.width + 1) * _UNROLLED
+    crossing = code.scratch((size // _UNROLLED + 1) * record, real)
+    for slot in code.range((size + (_UNROLLED - 1)) // _UNROLLED * _UNROLLED):
+        j = picked.at(slot.at_most(size - 1)).load()
+        place = crossing + (slot // _UNROLLED * record + (slot & _UNROLLED - 1))
+        place[0] = other_gain.at(j).load().where(slot < size, math.nan)
+        for k in code.range(other.width):
+            place[(k + 1) * _UNROLLED] = other.at(j, k).load()
+
     def vector(view: View, start: Value, k: Value | int) -> Value:
         view.copy_column(start, k, lanes, spare)
         return spare.load(lanes)
@@ -115,26 +132,33 @@ def _quantiles(
     for start in code.range((part * share + share).at_most(own.height), part * share, lanes):
         for k in code.range(own.width):
             own.copy_column(start, k, lanes, terms + k * lanes)
-        gain, present = vector(own_gain, start, 0), Variable(missing * 0)
-        for slot in code.range(size):
-            j = picked.at(slot).load()
-            (by_line.at(start, slot) + 4 * _GROUP).prefetch()
-            residual = Variable(vector(by_line, start, slot) * gain * other_gain.at(j).load())
+        gain = vector(own_gain, start, 0)
+        present, lowest, highest = Variable(missing * 0), Variable(missing), Variable(missing * 0)
+        for slot in code.range(size, 0, _UNROLLED):
+            others, residuals = crossing + slot // _UNROLLED * record, []
+            for index in range(_UNROLLED):
+                line = (slot + index).at_most(size - 1)
+                (by_line.at(start, line) + 4 * _GROUP).prefetch()
+                residuals.append(Variable(vector(by_line, start, line) * gain * others[index]))
             for k in code.range(own.width):
-                residual.value -= (terms + k * lanes).load(lanes) * other.at(j, k).load()
-            key = abs(residual.value).viewed_as(integer)
-            counts = residual.value.equals(residual.value) & (key >= smallest_key.to(integer))
-            keys[slot * lanes] = key.where(counts, missing)
-            present.value = (present.value + 1).where(counts, present.value)
-        for spare_slot in range(_UNROLLED):
-            keys[(size + spare_slot) * lanes] = missing
+                term = (terms + k * lanes).load(lanes)
+                for index, residual in enumerate(residuals):
+                    residual.value -= term * (others + (k + 1) * _UNROLLED)[index]
+            for index, residual in enumerate(residuals):
+                key = abs(residual.value).viewed_as(integer)
+                counts = residual.value.equals(residual.value) & (key >= smallest_key.to(integer))
+                (keys + slot * lanes)[index * lanes] = key = key.where(counts, missing)
+                present.value = (present.value + 1).where(counts, present.value)
+                lowest.value = key.at_most(lowest.value)
+                highest.value = key.at_least(highest.value).where(counts, highest.value)
         with code.when((present.value.equals(0) & (gain > 0)).any()):
             code.report(code.word(1))
         for index, level in enumerate(levels):
             share_under = vector(level, start, 0) if isinstance(level, View) else level.to(real)
             order = (present.value.to(real) * share_under).to(integer)
             order = order.at_most(present.value - 1).at_least(0)
-            out.at(index, start)[0] = _select(code, keys, size, order, missing)
+            found = _select(code, keys, size, order, (lowest.value, highest.value))
+            out.at(index, start)[0] = found.where(present.value > 0, missing)
 
 
 def line_quantiles(

@@ -74,7 +74,7 @@ def measure(data: Observations, factors: Pair, clean: Figure, size: int) -> Cali
     found = survey(sample.residual(factors), sample.rows, sample.cols, quantiles, floor, discount)
     clean = at_most(at_least(at_least(found.clean, 1.0) / count, _LEAST_CLEAN), 1.0)
     return Calibration(
-        scales=Pair(*(side.clamp_min(floor) * found.deviation for side in quantiles)),
+        scales=Pair(*(side.clamp_min(floor).mul_(found.deviation) for side in quantiles)),
         typical=found.typical * found.deviation,
         worst=found.worst * found.deviation,
         clean=clean,

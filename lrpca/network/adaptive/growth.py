@@ -116,9 +116,9 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     """Right singular vectors from the rows that calibration has sampled, which saves two passes."""
     if not data.complete or width > _GUESSED:
         return data.nothing.cols
-    limit = influence.threshold.cols[:, None]
-    sampled = data.side_residuals(factors, sample_size(1.0), 1).nan_to_num()
-    sampled = sampled.clamp(-limit / 2, limit / 2)
+    limit = influence.threshold.cols[:, None] / 2
+    sampled = data.side_residuals(factors, sample_size(1.0), 1).nan_to_num_()
+    sampled = sampled.clamp_(-limit, limit)
     mixed = gaussian(sampled.shape[1], width, sampled)
     guess = torch.linalg.qr(sampled @ (sampled.T @ (sampled @ mixed))).Q
     # A trace of every direction lets later rounds find what those rows do not show.
