@@ -152,7 +152,8 @@ class _Run:
             last = solver.is_finished(state) or len(self.history) > steps
             if self._is_worth_auditing(last) and self._is_exact():
                 return "exact", None
-            if solver.is_finished(state):
+            full = algebra.rank_of(self.factors) >= min(data.shape)  # Then no audit can pass.
+            if solver.is_finished(state) or (full and max(moved, self.noise) <= self.tolerance):
                 return self._judge_settled(trusted=True)
             error = self.noise * math.sqrt(data.free_share(algebra.rank_of(self.factors)))
             still = moved <= max(SETTLED * error, 2 * self.eps * self.size)
