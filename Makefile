@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Dependencies are byte-compiled as they are first used, which is much sooner than all at once.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint setup
 
