@@ -54,12 +54,13 @@ class Processor(NamedTuple):
     name: str
     features: str
 
+    @property
     def registers(self) -> tuple[int, int]:
         """The bytes of a vector register, and how many there are."""
-        flags = self.features.split(",")
-        if "+avx512f" in flags:
+        flags = f"{self.features},"
+        if "+avx512f," in flags:
             return 64, 32
-        return 32 if "+avx" in flags else 16, 16
+        return 32 if "+avx," in flags else 16, 16
 
 
 @cache
@@ -75,7 +76,7 @@ class Kernel:
     """Decorates `write(code, part, *arguments)`, which is then called as `(parts, *arguments)`.
 
     The parts run at once. A CPU tensor arrives as a `View`, and an int or a float as a `Value`.
-    None and bools arrive as they are, and each case of them and of the dtypes is compiled apart.
+    None, bools and tuples arrive as they are. Each case of them and of the dtypes is compiled apart.
     """
 
     def __init__(self, write: Callable[..., None]) -> None:
@@ -92,7 +93,7 @@ class Kernel:
                 last = (1, 0) if len(shape) == 1 else (shape[1], strides[1])
                 words += (argument.data_ptr(), shape[0], strides[0], *last)
                 kinds += (argument.dtype,)
-            elif argument is None or argument is True or argument is False:
+            elif argument is None or isinstance(argument, (bool, tuple)):
                 kinds += (argument,)
             else:
                 words += (argument.item() if isinstance(argument, np.generic) else argument,)
@@ -130,7 +131,7 @@ class Kernel:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER]), name)
         function.attributes.add("nounwind")
         builder = ir.IRBuilder(function.append_basic_block())
-        code = Code(builder, *target.registers())
+        code = Code(builder, *target.registers)
         job = code.results.viewed_as(WORD) + _RESULTS.size // 8
         words = (job + index for index in range(3, sys.maxsize))
         arguments = [_argument(kind, words) for kind in kinds]

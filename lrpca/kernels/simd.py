@@ -220,9 +220,12 @@ class Code:
             self.builder.store(POINTER(None), slot)
 
     def zeros(self, count: Operand, element: Any) -> Pointer:
-        memory, size = self.scratch(count, element), self.word(count) * (bits_of(element) // 8)
-        self.call("memset", POINTER, memory.raw, _INDEX(0), size.raw)
+        self.clear(memory := self.scratch(count, element), count)
         return memory
+
+    def clear(self, memory: Pointer, count: Operand) -> None:
+        size = self.word(count) * (bits_of(memory.element) // 8)
+        self.call("memset", POINTER, memory.raw, _INDEX(0), size.raw)
 
     def copy(self, target: Pointer, source: Pointer, count: Value) -> None:
         self.call(

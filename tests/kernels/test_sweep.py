@@ -95,6 +95,22 @@ def test_any_rank_and_several_panels(rank, widths):
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
+@pytest.mark.parametrize(
+    ("size", "dtype", "shape", "gaps", "rank", "widths"),
+    [
+        ((301, 243), torch.float32, "smooth", "nan", 2, (2, 2, 1, 1)),
+        ((5, 30011), torch.uint8, "clamp", "mask", 4, (4, 4, 2, 2)),
+        ((50, 250), torch.float64, "smooth", None, 0, (0, 7, 0, 0)),
+    ],
+)
+def test_the_unrolled_form(size, dtype, shape, gaps, rank, widths, three_threads, monkeypatch):
+    monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0)
+    monkeypatch.setattr(sweep_cpu.Widths, "height", lambda _, registers: 4 if rank == 2 else 3)
+    monkeypatch.setattr(sweep_cpu, "StripBand", None)
+    args = arguments(*size, dtype, shape, gaps, rank, widths)
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86's")
 @pytest.mark.parametrize(("features", "dtype"), [("", torch.float32), ("+avx", torch.float64)])
 def test_narrower_registers(features, dtype, monkeypatch):

@@ -1,0 +1,151 @@
+"""What the CPU's two forms of the pass share. A band is a few rows of one panel of columns."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from lrpca.kernels.simd import Code, Operand, Pointer, Value, View, bits_of
+from lrpca.kernels.spec import LARGEST_RATIO
+
+_PANEL_BYTES = 320_000
+# The order of the packed terms of a side. Probes and features follow the factor.
+GAIN, THRESHOLD, FACTOR = range(3)
+_TINY = 1e-37
+
+
+class Side(NamedTuple):
+    gain: View
+    threshold: View
+    factor: View
+    probe: View
+    feature: View
+
+    @property
+    def packed(self) -> Value:
+        return self.factor.width + self.probe.width + self.feature.width + FACTOR
+
+    def pack(self, start: Value, count: int, out: Pointer, inverted: bool) -> None:
+        """Each term of `count` lines, side by side. Zero probes silence lines past the end."""
+        code = out.code
+        self.gain.copy_column(start, 0, count, out + GAIN * count)
+        self.threshold.copy_column(start, 0, count, out + THRESHOLD * count)
+        if inverted:
+            threshold = (out + THRESHOLD * count).load(count)
+            out[THRESHOLD * count] = code.constant(1, out.element) / threshold.at_least(_TINY)
+        out += FACTOR * count
+        for term in (self.factor, self.probe, self.feature):
+            for k in code.range(term.width):
+                term.copy_column(start, k, count, out + k * count)
+            out += term.width * count
+
+
+class Task(NamedTuple):
+    """One thread's part of a pass."""
+
+    values: View
+    mask: View | None
+    rows: Side
+    cols: Side
+    height: Value
+    width: Value
+    smooth: bool
+    softness: Value
+
+
+class Band(ABC):
+    """Writes the code for `height` rows, which takes `span` registers of columns at a time."""
+
+    def __init__(self, code: Code, task: Task, height: int, span: int) -> None:
+        rows, cols = self.rows, self.cols = task.rows, task.cols
+        self.code, self.task, self.real = code, task, rows.gain.data.element
+        self.lanes, self.height, self.span = code.lanes(self.real), height, span
+        self.softness = task.softness.to(self.real)
+        # A panel holds a block for each register of columns: their terms and then their sums.
+        self.col_sums = rows.probe.width + rows.feature.width
+        self.block = (cols.packed + self.col_sums) * self.lanes
+        blocks = (task.width // self.lanes).at_least(0) + 1
+        panels = blocks * self.block * (bits_of(self.real) // 8) // _PANEL_BYTES + 1
+        blocks = self.whole_spans((blocks + panels - 1) // panels)
+        self.panel = code.scratch(blocks * self.block, self.real)
+        self.panel_width = blocks * self.lanes
+        # Likewise a record for each band. They are kept if another panel will want them.
+        self.row_sums = cols.probe.width + cols.feature.width
+        record = (rows.packed + self.row_sums) * height
+        self.record_step = record.where(self.panel_width < task.width, 0)
+        kept = (task.height // height).at_least(0) * self.record_step
+        self.records = self.record = code.scratch(kept + record, self.real)
+
+        self.matrices = [task.values] if task.mask is None else [task.values, task.mask]
+        self.edges = [
+            code.scratch(self.panel_width * height, matrix.data.element) for matrix in self.matrices
+        ]
+        self.sources: list[tuple[Pointer, Value]] = []
+
+    @abstractmethod
+    def run(self, blocks: Value) -> None:
+        """Add to the sums of the record and of the first so many blocks of the panel."""
+
+    def whole_spans(self, blocks: Value) -> Value:
+        return (blocks + (self.span - 1)) // self.span * self.span
+
+    def seek(self, i: Value, j: Value, blocks: Value) -> None:
+        """A band may run on into the next row, which is harmless. Past the last, it is a copy."""
+        code, length, self.sources = self.code, blocks * self.lanes, []
+        for matrix, edge in zip(self.matrices, self.edges, strict=True):
+            start, end = i * matrix.width + j, matrix.height * matrix.width
+            leaves = start + matrix.width * (self.height - 1) + length > end
+            with code.when(leaves):
+                code.clear(edge, length * self.height)
+                for row in code.range((matrix.height - i).at_most(self.height)):
+                    at = start + row * matrix.width
+                    code.copy(edge + row * length, matrix.data + at, length.at_most(end - at))
+            first = edge.where(leaves, matrix.data + start)
+            self.sources.append((first, length.where(leaves, matrix.width)))
+
+    def read(self, block: Value) -> list[Value]:
+        """A register of each row, with NaN where the mask hides an entry."""
+        tiles = []
+        for first, stride in self.sources:
+            lines = [first + block * self.lanes + stride * row for row in range(self.height)]
+            for line in lines:
+                (line + stride * self.height).prefetch()
+            tiles.append([line.load(self.lanes) for line in lines])
+        stored = [y.to(self.real) for y in tiles[0]]
+        if self.task.mask is None:
+            return stored
+        return [y.where(flag > 0, np.nan) for y, flag in zip(stored, tiles[1], strict=True)]
+
+    def across(self, terms: Pointer, k: Operand) -> Value:
+        return (terms + k * self.lanes).load(self.lanes)
+
+    def down(self, k: Operand) -> list[Value]:
+        terms = self.record + k * self.height
+        return [terms[row] for row in range(self.height)]
+
+    def scaled(self, stored: list[Value], block: Pointer) -> list[Value]:
+        gain = self.across(block, GAIN)
+        return [y * gain * own for y, own in zip(stored, self.down(GAIN), strict=True)]
+
+    def influence(self, residuals: list[Value], block: Pointer) -> list[tuple[Value, Value]]:
+        """The pull and the weight of each row."""
+        limits = self.across(block, THRESHOLD)
+        sides = zip(residuals, self.down(THRESHOLD), strict=True)
+        if self.task.smooth:
+            return [self._smooth(e, limits.at_most(own)) for e, own in sides]
+        return [self._clamp(e, limits.at_least(own)) for e, own in sides]
+
+    def _smooth(self, e: Value, inverse: Value) -> tuple[Value, Value]:
+        u = abs(e) * inverse
+        bounded = u.at_most(LARGEST_RATIO)
+        cube = bounded * bounded * bounded
+        top = self.softness * cube + 1
+        # With one power of u left unbounded, the pull levels off by itself.
+        present = abs(e) < np.inf
+        weight = (top / (cube * u + top)).where(present, 0)
+        return (weight * e).where(present, 0), weight
+
+    def _clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:
+        beyond = (self.softness * limit).with_sign_of(e).where(abs(e) > limit, 0)
+        inside, one = abs(e) <= limit, self.code.constant(1, self.real, self.lanes)
+        return e.where(inside, beyond), one.where(inside, 0)

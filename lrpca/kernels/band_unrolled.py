@@ -1,0 +1,70 @@
+"""The form of the pass for low ranks: a band's row sums stay in registers from end to end.
+
+It runs in two thirds of the time of the general form, but is compiled for each set of widths.
+"""
+
+from typing import NamedTuple
+
+from lrpca.kernels.band import FACTOR, Band, Task
+from lrpca.kernels.simd import Code, Value, Variable
+
+_HEIGHTS = (4, 3)
+# Registers for constants and for the term in hand.
+_SPARE = 5
+# Past these, the general form shares its loads well enough to be as quick.
+_MOST_RANK, _MOST_TERMS = 4, 8
+
+
+class Widths(NamedTuple):
+    rank: int
+    row_probes: int
+    col_probes: int
+    row_features: int
+    col_features: int
+
+    def height(self, registers: int) -> int:
+        """The rows of a band whose sums, pulls and weights fit in the registers; 0 if too few."""
+        each = self.col_probes + self.col_features + (2 if self.row_features else 1)
+        fitting = (height for height in _HEIGHTS if height * each + _SPARE <= registers)
+        return next(fitting, 0) if self.rank <= _MOST_RANK and max(self) <= _MOST_TERMS else 0
+
+
+class UnrolledBand(Band):
+    def __init__(self, code: Code, task: Task, widths: Widths) -> None:
+        super().__init__(code, task, widths.height(code.registers), 1)
+        self.widths = widths
+
+    def run(self, blocks: Value) -> None:
+        code, (rank, *counts) = self.code, self.widths
+        # Which amount each term multiplies: 0 is the pull, and 1 the weight.
+        row_kinds, col_kinds = ([0] * counts[side] + [1] * counts[2 + side] for side in (0, 1))
+        sums = [
+            [code.accumulator(self.lanes, self.real) for _ in range(self.height)] for _ in col_kinds
+        ]
+        for index in code.range(blocks):
+            block = self.panel + index * self.block
+            residuals = self.scaled(self.read(index), block)
+            for k in range(FACTOR, FACTOR + rank):
+                right = self.across(block, k)
+                residuals = [
+                    e - right * own for e, own in zip(residuals, self.down(k), strict=True)
+                ]
+            amounts = self.influence(residuals, block)
+            for k, (kind, totals) in enumerate(zip(col_kinds, sums, strict=True), FACTOR + rank):
+                term = self.across(block, k)
+                for total, amount in zip(totals, amounts, strict=True):
+                    total.value += amount[kind] * term
+            out = block + self.cols.packed * self.lanes
+            for k, kind in enumerate(row_kinds):
+                column = self.across(out, k)
+                for own, amount in zip(self.down(FACTOR + rank + k), amounts, strict=True):
+                    column += amount[kind] * own
+                out[k * self.lanes] = column
+        self._add_to_record([total for totals in sums for total in totals])
+
+    def _add_to_record(self, sums: list[Variable]) -> None:
+        out = self.record + self.rows.packed * self.height
+        while sums:
+            count = min(self.lanes, 1 << (len(sums).bit_length() - 1))
+            out[0] = out.load(count) + self.code.totals([total.value for total in sums[:count]])
+            out, sums = out + count, sums[count:]
