@@ -3,8 +3,6 @@
 ‖Y − X − S‖ proves nothing: a thresholding solver makes it small whatever X is.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -13,6 +11,8 @@ from lrpca.core.lines import line_quantiles
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian, spread_indices
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.fitted import FittedLines
+from lrpca.kernels.thin import qr
 
 # Clean entries must lie within this many times the tolerance.
 WINDOW = 10.0
@@ -25,13 +25,13 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
     """Whether enough entries to fix the factors are fitted to `tolerance`, an rms."""
     rank = algebra.rank_of(factors)
     fitted = Influence(data.filled(WINDOW * tolerance), 0.0)
-    bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+    bases = Pair(*(qr(factor)[0] for factor in factors))
     leverage = [basis.square().sum(1) for basis in bases]
     features = Pair(*(torch.stack([torch.ones_like(side), side]).T for side in leverage))
     sums = data.sweep(factors, fitted, bases, features)
-    counts = Pair(*(weight[:, 0] for weight in sums.weight))
+    counts = Pair(*(weight.select(1, 0) for weight in sums.weight))
     sides = [
-        _Lines.of(*terms, data.shape[1 - side])
+        FittedLines.of(*terms, data.shape[1 - side])
         for side, terms in enumerate(zip(*sums, data.counts, leverage, strict=True))
     ]
     if all(lines.least_share == 1 for lines in sides):
@@ -59,30 +59,6 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
     return _is_plainly_connected(counts, sides[1].fewest, rank) or _is_connected(
         data, factors, fitted, counts
     )
-
-
-class _Lines(NamedTuple):
-    """The extremes of one side's lines, as to their fitted entries."""
-
-    fewest: float
-    least_held: float
-    """The sum of those entries' leverage."""
-    least_share: float
-    largest_leverage: float
-    longest_step: float
-    """A Newton step on those entries estimates how far off a line still is, as a mean square."""
-    mean_step: float
-
-    @staticmethod
-    def of(
-        pull: Tensor, weight: Tensor, observed: Tensor, leverage: Tensor, length: int
-    ) -> "_Lines":
-        count, held = weight.T
-        rank = max(pull.shape[1], 1)
-        steps = (pull.T / held.clamp_min(1e-12)).square_().sum(0) * (rank**2 / length)
-        least = torch.stack([count, held, count / observed, -leverage, -steps]).amin(1)
-        found = torch.cat([least, steps.mean(0, True)]).tolist()
-        return _Lines(found[0], found[1], found[2], -found[3], -found[4], found[5])
 
 
 def _fits_stand_out(data: Observations, factors: Pair, counts: Pair, tolerance: float) -> bool:

@@ -6,6 +6,7 @@ It is a component that lives in few columns, and to a threshold that looks like 
 import torch
 from torch import Tensor
 
+from lrpca.core.copies import copy_as
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import spread_indices
@@ -41,9 +42,7 @@ def trusting_constant_lines(data: Observations, rank: int | None) -> Observation
     levels = Pair(*(_levels(data, data.constant[side], side) for side in (0, 1)))
     if not (levels.rows.any() or levels.cols.any()):
         return data
-    trusting = _Trusting.__new__(_Trusting)
-    vars(trusting).update(vars(data), levels=levels)
-    return trusting
+    return copy_as(_Trusting, data, levels=levels)
 
 
 def _levels(data: DenseObservations, suspected: Tensor, side: int) -> Tensor:

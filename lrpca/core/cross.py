@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lrpca import kernels
 from lrpca.core import factors as algebra
+from lrpca.core.copies import copy_as
 from lrpca.core.dense import DenseObservations
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import spread_indices
@@ -66,6 +67,4 @@ def crossed(data: Observations, rank: int | None) -> Observations:
         return data
     picks = [spread_indices(data.shape[1 - side], LINES) for side in (0, 1)]
     arms = [(picked, data.whole_lines(picked, 1 - side)) for side, picked in enumerate(picks)]
-    cross = Cross.__new__(Cross)
-    vars(cross).update(vars(data), whole=data, arms=arms)
-    return cross
+    return copy_as(Cross, data, whole=data, arms=arms)

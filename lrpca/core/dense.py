@@ -1,19 +1,23 @@
 """Observations held in a dense array, with NaN or a mask for what is missing."""
 
-import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca import kernels
-from lrpca.core.observations import SAMPLE_SIZE, Observations, Sample, typical_magnitude
+from lrpca.core.observations import SAMPLE_SIZE, Observations, typical_magnitude
 from lrpca.core.sampling import scattered_entries, spread_indices
 from lrpca.kernels import Influence, Matrix, Pair, Sums
+from lrpca.kernels.figures import Figure
+from lrpca.kernels.peak import Survey
 from lrpca.kernels.reference import row_blocks, sampled_residuals
+from lrpca.kernels.residuals import survey_lines
+from lrpca.kernels.samples import Sample, gather_columns, gather_entries, sampled_quantiles
 
 _MOST_DRAWS = 1 << 22
 _MOST_CONSTANT = 0.8
@@ -21,6 +25,8 @@ _MOST_CONSTANT = 0.8
 
 class DenseObservations(Observations):
     """Wraps uint8, float32 or float64 `values` without copying or changing them."""
+
+    _scaled_caches = (*Observations._scaled_caches, "dense")
 
     def __init__(self, values: Tensor, mask: Tensor | None = None, unit: float | None = None):
         self.values, self.mask = values, mask
@@ -77,19 +83,22 @@ class DenseObservations(Observations):
         side: int,
         levels: Sequence[Tensor | float],
         nonzero: bool = False,
-    ) -> Tensor:
-        return kernels.sampled_quantiles(*self._sampled_side(factors, size, side), levels, nonzero)
+    ) -> list[Tensor]:
+        return sampled_quantiles(*self._sampled_side(factors, size, side), levels, nonzero)
+
+    def survey(
+        self, factors: Pair, size: int, levels: Sequence[Figure], floor: Figure, discount: float
+    ) -> Survey:
+        stored, picked = map(Pair, self.crossing_lines(size, 0), self.crossing_lines(size, 1))
+        found = survey_lines(
+            (stored, picked, self.gain), levels, self.sample, factors, floor, discount
+        )
+        return found or super().survey(factors, size, levels, floor, discount)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
         stored = self.whole_lines(lines, side)
         values = stored.mul_(self.gain[side][lines, None]).mul_(self.gain[1 - side])
         return values.addmm_(factors[side][lines], factors[1 - side].T, alpha=-1).abs_() <= limit
-
-    def rescaled(self, gain: Pair) -> "DenseObservations":
-        other = copy.copy(self)
-        vars(other).pop("dense", None)
-        other._multiply_gain(gain)
-        return other
 
     def restricted(self, keep: Pair) -> "DenseObservations":
         index = (keep.rows.nonzero(), keep.cols.nonzero().T)
@@ -102,20 +111,14 @@ class DenseObservations(Observations):
     def per_entry(self, lines: Pair) -> Pair:
         return Pair(lines.rows[:, None], lines.cols)
 
-    def _stored(
-        self, rows: Tensor | slice = slice(None), cols: Tensor | slice = slice(None)
-    ) -> Tensor:
-        values = self.values[rows, cols].to(self.dtype)
-        return values if self.mask is None else values.where(self.mask[rows, cols], torch.nan)
+    def _stored(self, pick: Callable[[Tensor], Tensor] = lambda whole: whole) -> Tensor:
+        """What `pick` takes from the matrix, with NaN where it is missing."""
+        values = pick(self.values).to(self.dtype)
+        return values if self.mask is None else values.where(pick(self.mask), torch.nan)
 
     def whole_lines(self, lines: Tensor, side: int) -> Tensor:
         """Some rows (side 0) or columns (side 1) as stored, one a row."""
-
-        def pick(matrix: Tensor) -> Tensor:
-            return kernels.gather_columns(matrix if side else matrix.T, lines)
-
-        values = pick(self.values).to(self.dtype)
-        return values if self.mask is None else values.where(pick(self.mask), torch.nan)
+        return self._stored(lambda whole: gather_columns(whole if side else whole.T, lines))
 
     def _count_observed(self) -> Pair:
         m, n = self.shape
@@ -146,14 +149,16 @@ class DenseObservations(Observations):
             rows, cols = (index.to(self.device) for index in scattered_entries(*self.shape, draws))
         else:
             rows, cols = self.observed.nonzero()[:: max(1, self.count // SAMPLE_SIZE)].T
-        values = self._stored(rows, cols).detach()
+        values = self._stored(lambda whole: gather_entries(whole.detach(), Pair(rows, cols)))
         if self.complete:
             return Sample(rows, cols, values)
         present = ~values.isnan()
         return Sample(rows[present], cols[present], values[present])
 
     def _largest_magnitude(self) -> float:
-        blocks = (self._stored(rows).nan_to_num(0.0) for rows in row_blocks(self.values))
+        blocks = (
+            self._stored(itemgetter(rows)).nan_to_num(0.0) for rows in row_blocks(self.values)
+        )
         return max(block.abs().max().item() for block in blocks)
 
     def _repeats(self, sample: Tensor) -> bool:

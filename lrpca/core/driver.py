@@ -19,7 +19,7 @@ from lrpca.core.embedding import Embedding
 from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.evident import is_scattered, without_odd_entries
 from lrpca.core.inputs import read_input
-from lrpca.core.noise import find_peak
+from lrpca.core.noise import noise_of
 from lrpca.core.observations import Observations
 from lrpca.core.result import Fit, Record, Result, Status
 from lrpca.core.solver import Solver, State
@@ -171,15 +171,12 @@ class _Run:
             if not self.history:
                 self._accept(self.data.nothing)
             return None
-        rank = algebra.rank_of(factors)
-        free = self.data.free_share(rank)
-        with torch.no_grad():
-            self.noise = find_peak(self.data.sample.residual(factors), free).noise
+        self.noise = noise_of(self.data, factors)
         self.factors, self.size, self.evened = factors, size, None
         self.tolerance = self._tolerance_for(size)
         record = Record(
             iteration=len(self.history),
-            rank=rank,
+            rank=algebra.rank_of(factors),
             change=moved / size if size else 0.0,
             noise=self.noise * self.data.unit,
             seconds=time.perf_counter() - self.started,
@@ -242,9 +239,7 @@ class _Run:
         if not (trusted or at_precision or audit.is_stationary(self.data, self.factors)):
             return "max_iter", "stopped moving before it had fitted the data; try method='lrpca'"
         data, factors, tolerance = self._in_one_unit()
-        if find_peak(data.sample.residual(factors), free).noise <= tolerance or (
-            free >= 1 and not self.solver.shrinks
-        ):
+        if noise_of(data, factors) <= tolerance or (free >= 1 and not self.solver.shrinks):
             return "converged", (
                 "fitted some entries, but too few to determine every row and column; "
                 "the rank may be too high, or some lines mostly missing or corrupt"

@@ -1,15 +1,14 @@
 """Observations held as a list of entries. Nothing here is of size m × n."""
 
-import copy
-
 import torch
 from torch import Tensor
 
-from lrpca.core.observations import SAMPLE_SIZE, Observations, Sample, typical_magnitude
+from lrpca.core.observations import SAMPLE_SIZE, Observations, typical_magnitude
 from lrpca.core.sampling import spread_indices
 from lrpca.kernels import Influence, Pair, Sums
 from lrpca.kernels import entries as kernel
 from lrpca.kernels.entries import Entries
+from lrpca.kernels.samples import Sample
 
 _ALWAYS_SAMPLED = 64
 
@@ -58,11 +57,6 @@ class EntryObservations(Observations):
         fitted = lines.new_zeros(len(lines), self.shape[1 - side], dtype=torch.bool)
         fitted[owner, at[1 - side]] = residuals.abs() <= limit
         return fitted
-
-    def rescaled(self, gain: Pair) -> "EntryObservations":
-        other = copy.copy(self)
-        other._multiply_gain(gain)
-        return other
 
     def restricted(self, keep: Pair) -> "EntryObservations":
         kept = torch.logical_and(*self.per_entry(keep))

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.kernels import Pair, factors_cpu, is_thin
+from lrpca.kernels import Pair, thin_cpu
 from lrpca.kernels.figures import Figure, at_least, figure
+from lrpca.kernels.gram import eased, inverse
+from lrpca.kernels.plain import is_thin
 
 # The most numbers to spend on a Gram matrix for every line.
 MOST_GRAM_ENTRIES = 1 << 26
@@ -25,7 +27,7 @@ def rms(factors: Pair) -> float:
 def rms_figure(factors: Pair) -> Figure:
     if rank_of(factors) == 0:
         return 0.0
-    if is_thin(factors):
+    if is_thin(factors.rows):
         return Change(factors).size
     return figure(_rms_of_energy((_gram(factors.rows) * _gram(factors.cols)).sum(), factors))
 
@@ -63,9 +65,9 @@ class Change:
         alike = old and old.rows.shape == new.rows.shape and old.rows.dtype is new.rows.dtype
         before = old if alike else None
         self._weakest: float | np.ndarray
-        if is_thin(new):
-            energy, change, uncancelled, inverse = factors_cpu.compare(new, before)
-            self._weakest = inverse**-0.5 if inverse > 0 else 0.0
+        if is_thin(new.rows):
+            energy, change, uncancelled, faintness = thin_cpu.compare(new, before)
+            self._weakest = faintness**-0.5 if faintness > 0 else 0.0
         else:
             (energy, change, uncancelled), self._weakest = _compare(new, before)
         self.size = self.distance = _rms_of_energy(energy, new)
@@ -84,7 +86,7 @@ class Change:
 
 @torch.no_grad()
 def _compare(new: Pair, old: Pair | None) -> tuple[list[float], np.ndarray]:
-    """The first three of `factors_cpu.compare`, and the product of the Gram matrices."""
+    """The first three of `thin_cpu.compare`, and the product of the Gram matrices."""
     left, right = map(_gram, new)
     energy = change = uncancelled = (left * right).sum()
     if old is not None:
@@ -130,21 +132,9 @@ def precondition(gradient: Tensor, factor: Tensor) -> Tensor:
     return gradient @ inverse(factor.T @ factor)
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of one or many Gram matrices, each eased away from singular."""
-    return torch.linalg.inv_ex(_eased(matrix)).inverse
-
-
 def solve(grams: Tensor, targets: Tensor) -> Tensor:
     """Row k is `inverse(grams[k]) @ targets[k]`."""
-    return torch.linalg.solve_ex(_eased(grams), targets[:, :, None]).result[:, :, 0]
-
-
-def _eased(matrix: Tensor) -> Tensor:
-    info = torch.finfo(matrix.dtype)
-    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
-    least = diagonal.sum(-1, keepdim=True).mul_(info.eps**2).add_(info.tiny**0.5)
-    return matrix + torch.diag_embed(least.add(diagonal, alpha=4 * info.eps))
+    return torch.linalg.solve_ex(eased(grams), targets[:, :, None]).result[:, :, 0]
 
 
 def outer_products(factor: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """How large the residual is in each row and in each column. A line is either."""
 
-import math
 from collections.abc import Iterable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations, median
+from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.figures import Figure, at_most
+from lrpca.kernels.ratios import ratios_beyond_chance
 
 
 def line_quantiles(
@@ -21,8 +20,13 @@ def line_quantiles(
     skip: Iterable[Tensor | float] = (0.0, 0.0),
 ) -> Pair:
     """`Observations.quantiles` on both sides, with the smallest `skip` (a share) left out first."""
-    levels = (share * (1 - level) + level for share in skip)
+    levels = (level_after(share, level) for share in skip)
     return Pair(*(data.quantiles(factors, size, side, [at])[0] for side, at in enumerate(levels)))
+
+
+def level_after(skipped: Tensor | float, level: Figure) -> Figure:
+    """The level among all entries, of the quantile at `level` among those that are not skipped."""
+    return skipped * (1 - level) + level
 
 
 def fitted_shares(data: Observations, rank: int) -> list[Tensor | float]:
@@ -50,20 +54,10 @@ def line_ratios(
     for side in (first, 1 - first):
         # Zeros in the data itself say nothing of its size.
         quantiles = data.quantiles(factors, size, side, levels, nonzero=True)
-        sampled = np.minimum(np.maximum(data.counts[side].numpy(force=True), 1), size)
-        with np.errstate(all="ignore"):
-            low, high = np.log(quantiles.numpy(force=True))
-            large = _beyond_chance(low - median(low), levels[0] * sampled, least)
-            small = _beyond_chance(median(high) - high, levels[1] * sampled, least)
-            ratios.append(torch.from_numpy(np.exp(large - small)).to(data.device))
-        if side == first and (large != small).any():
-            gain = Pair(ratios[0].reciprocal(), ratios[0].new_ones(data.shape[1 - side]))
+        ratio, uneven = ratios_beyond_chance(quantiles, levels, data.counts[side], size, least)
+        ratios.append(ratio)
+        if side == first and uneven:
+            gain = Pair(ratio.reciprocal(), ratio.new_ones(data.shape[1 - side]))
             gain = gain.swap() if side else gain
             data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
     return Pair(*ratios).swap() if first else Pair(*ratios)
-
-
-def _beyond_chance(excess: np.ndarray, under: np.ndarray, least: float) -> np.ndarray:
-    """Shrink the logarithms of ratios of quantiles, each with so many entries under it."""
-    excess = np.maximum(excess, 1e-9)
-    return np.maximum(excess - np.maximum(9 / under, math.log(least) ** 2) / excess, 0)

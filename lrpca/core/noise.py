@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lrpca import kernels
+from lrpca.core.factors import rank_of
+from lrpca.core.observations import Observations
+from lrpca.kernels import Pair
+from lrpca.kernels.residuals import measure_fit, measure_peak
 
 
 class Peak(NamedTuple):
@@ -24,8 +27,15 @@ class Peak(NamedTuple):
 def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
     """A fit can zero `free_share` of the residuals whatever the data, so those are discounted."""
     count = residuals.shape[0]
-    deviation, clean = kernels.measure_peak(residuals, discounted(free_share) * count)
+    deviation, clean = measure_peak(residuals, discounted(free_share) * count)
     return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share)
+
+
+def noise_of(data: Observations, factors: Pair) -> float:
+    """By the peak of the sample's residuals."""
+    count, free_share = data.sample.values.shape[0], data.free_share(rank_of(factors))
+    deviation, clean = measure_fit(data.sample, factors, discounted(free_share) * count)
+    return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share).noise
 
 
 def discounted(free_share: float) -> float:

@@ -3,27 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca import kernels
+from lrpca.core.copies import copy_as
 from lrpca.kernels import Influence, Pair, Sums
+from lrpca.kernels.figures import Figure
+from lrpca.kernels.peak import Survey
+from lrpca.kernels.quantiles import row_quantiles
+from lrpca.kernels.residuals import survey
+from lrpca.kernels.samples import Sample
 
 SAMPLE_SIZE = 8192
-
-
-class Sample(NamedTuple):
-    """Some observed entries."""
-
-    rows: Tensor
-    cols: Tensor
-    values: Tensor
-
-    def residual(self, factors: Pair) -> Tensor:
-        return kernels.residuals_at(self.values, self.rows, self.cols, factors)
 
 
 class Observations(ABC):
@@ -34,6 +28,8 @@ class Observations(ABC):
     """
 
     shape: tuple[int, int]
+    values: Tensor
+    """As the caller stored them."""
     unit: float
     gain: Pair
     """Entry (i, j) as solvers see it is the stored one times `gain.rows[i] * gain.cols[j]`."""
@@ -41,12 +37,12 @@ class Observations(ABC):
     """How many entries of each row and of each column are observed."""
     count: int
     _stored_sample: Sample
+    _scaled_caches: tuple[str, ...] = ("sample", "nonzero_sample")
 
     @cached_property
     def sample(self) -> Sample:
         """About SAMPLE_SIZE observed entries, or all if there are no more."""
-        rows, cols, values = self._stored_sample
-        return Sample(rows, cols, values * self.gain.rows.take(rows) * self.gain.cols.take(cols))
+        return self._stored_sample.scaled(self.gain)
 
     @cached_property
     def nonzero_share(self) -> float:
@@ -121,17 +117,28 @@ class Observations(ABC):
         side: int,
         levels: Sequence[Tensor | float],
         nonzero: bool = False,
-    ) -> Tensor:
-        """`kernels.row_quantiles` of `side_residuals`."""
-        return kernels.row_quantiles(self.side_residuals(factors, size, side), levels, nonzero)
+    ) -> list[Tensor]:
+        """`row_quantiles` of `side_residuals`."""
+        return row_quantiles(self.side_residuals(factors, size, side), levels, nonzero)
+
+    def survey(
+        self, factors: Pair, size: int, levels: Sequence[Figure], floor: Figure, discount: float
+    ) -> Survey:
+        """Of the sample, against the `quantiles` of the rows and the columns at a level each."""
+        sides = (self.quantiles(factors, size, side, [at])[0] for side, at in enumerate(levels))
+        return survey(self.sample, factors, Pair(*sides), floor, discount)
 
     @abstractmethod
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
         """For some rows (side 0) or columns (side 1), one a row: where |residual| <= `limit`."""
 
-    @abstractmethod
-    def rescaled(self, gain: Pair) -> "Observations":
+    def rescaled(self, gain: Pair) -> Self:
         """The same entries, with rows and columns multiplied further by `gain`."""
+        product = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
+        other = copy_as(type(self), self, gain=product)
+        for name in self._scaled_caches:
+            vars(other).pop(name, None)
+        return other
 
     @abstractmethod
     def restricted(self, keep: Pair) -> "Observations":
@@ -144,12 +151,6 @@ class Observations(ABC):
     @abstractmethod
     def per_entry(self, lines: Pair) -> Pair:
         """A value for each row and one for each column, shaped to broadcast to the entries."""
-
-    def _multiply_gain(self, gain: Pair) -> None:
-        """For `rescaled`, on its copy."""
-        self.gain = Pair(self.gain.rows * gain.rows, self.gain.cols * gain.cols)
-        for name in ("sample", "nonzero_sample"):
-            vars(self).pop(name, None)
 
 
 def typical_magnitude(values: Tensor) -> float:

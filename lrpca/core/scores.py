@@ -6,7 +6,7 @@ from torch import Tensor
 from lrpca.core import factors as algebra
 from lrpca.core.audit import WINDOW
 from lrpca.core.lines import line_ratios
-from lrpca.core.noise import find_peak
+from lrpca.core.noise import noise_of
 from lrpca.core.observations import Observations
 from lrpca.core.offsets import unbiased_shares
 from lrpca.kernels import Pair
@@ -37,8 +37,7 @@ def _local_noise(data: Observations, factors: Pair) -> Pair:
     factors = algebra.scaled(Pair(*(factor.nan_to_num() for factor in factors)), data.gain)
     ratios = line_ratios(data, factors, _LINE_SAMPLE, 0.9)
     gain = algebra.reciprocal(ratios)
-    residuals = data.rescaled(gain).sample.residual(algebra.scaled(factors, gain))
-    noise = find_peak(residuals, data.free_share(algebra.rank_of(factors))).noise
+    noise = noise_of(data.rescaled(gain), algebra.scaled(factors, gain))
     # A line that is all off to one side is wrong, not noisy.
     ratios = Pair(*map(torch.mul, ratios, unbiased_shares(data, factors)))
     return Pair(ratios.rows * noise / data.gain.rows, ratios.cols / data.gain.cols)

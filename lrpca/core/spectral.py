@@ -8,6 +8,7 @@ from torch import Tensor
 from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.thin import qr
 
 Product = Callable[[Tensor], Tensor]
 _ROUNDS = _OVERSAMPLING = 3
@@ -19,8 +20,8 @@ def subspace_svd(
     """U, σ and V of A by subspace iteration from `start` (n × k), given `A @` and `A.T @`."""
     right = start
     for _ in range(rounds):
-        left = torch.linalg.qr(times(right)).Q
-        right, triangle = torch.linalg.qr(transpose_times(left))
+        left = qr(times(right))[0]
+        right, triangle = qr(transpose_times(left))
     u, sigma, vh = torch.linalg.svd(triangle.T, full_matrices=False)
     # Stored by columns, as the kernels read them.
     return (u.T @ left.T).T, sigma, (vh @ right.T).T

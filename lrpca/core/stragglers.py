@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.dense import DenseObservations
-from lrpca.core.noise import find_peak
+from lrpca.core.noise import noise_of
 from lrpca.core.sampling import gaussian
 from lrpca.kernels import Influence, Pair
 
@@ -26,7 +26,7 @@ _CLOSING = (0.85,) * 34 + (0.4,) * 8
 @torch.no_grad()
 def with_stragglers_solved(data: DenseObservations, factors: Pair) -> Pair:
     rank, size = algebra.rank_of(factors), algebra.rms(factors)
-    noise = find_peak(data.sample.residual(factors), data.free_share(rank)).noise
+    noise = noise_of(data, factors)
     if rank > _MOST_RANK or not noise < _NOISELESS * size:
         return factors
     window = max(10 * noise, 100 * torch.finfo(data.dtype).eps * size, 1e-9 * size)

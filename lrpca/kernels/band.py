@@ -40,6 +40,18 @@ class Side(NamedTuple):
             out += term.width * count
 
 
+def smooth(e: Value, inverse: Value, softness: Value) -> tuple[Value, Value]:
+    """The pull and the weight, at the threshold 1 / `inverse`."""
+    u = abs(e) * inverse
+    bounded = u.at_most(LARGEST_RATIO)
+    cube = bounded * bounded * bounded
+    top = softness * cube + 1
+    # With one power of u left unbounded, the pull levels off by itself.
+    present = abs(e) < np.inf
+    weight = (top / (cube * u + top)).where(present, 0)
+    return (weight * e).where(present, 0), weight
+
+
 class Task(NamedTuple):
     """One thread's part of a pass."""
 
@@ -132,18 +144,8 @@ class Band(ABC):
         limits = self.across(block, THRESHOLD)
         sides = zip(residuals, self.down(THRESHOLD), strict=True)
         if self.task.smooth:
-            return [self._smooth(e, limits.at_most(own)) for e, own in sides]
+            return [smooth(e, limits.at_most(own), self.softness) for e, own in sides]
         return [self._clamp(e, limits.at_least(own)) for e, own in sides]
-
-    def _smooth(self, e: Value, inverse: Value) -> tuple[Value, Value]:
-        u = abs(e) * inverse
-        bounded = u.at_most(LARGEST_RATIO)
-        cube = bounded * bounded * bounded
-        top = self.softness * cube + 1
-        # With one power of u left unbounded, the pull levels off by itself.
-        present = abs(e) < np.inf
-        weight = (top / (cube * u + top)).where(present, 0)
-        return (weight * e).where(present, 0), weight
 
     def _clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:
         beyond = (self.softness * limit).with_sign_of(e).where(abs(e) > limit, 0)

@@ -1,17 +1,29 @@
 """Thin matrices and their small companions, as the CPU's kernels write code for them."""
 
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from lrpca.kernels.simd import (
     DOUBLE,
     Code,
     Operand,
+    Pointer,
     Value,
     Variable,
     View,
     bits_of,
     integer_like,
 )
+
+UNROLLED = 4
+
+
+def precision(real: Any) -> tuple[float, float]:
+    """The type's epsilon, and its smallest normal number."""
+    info = np.finfo(f"float{bits_of(real)}")
+    return float(info.eps), float(info.tiny)
 
 
 class Square:
@@ -45,7 +57,7 @@ class Square:
             self[i, j] = total.value
 
     def invert(self, eps: float, tiny: float) -> None:
-        """In place, for a Gram matrix, eased away from singular as `factors.inverse` does it."""
+        """In place, for a Gram matrix, eased away from singular as `gram.inverse` does it."""
         code, least = self.code, self.trace() * eps**2 + tiny**0.5
         for i in code.range(self.size):
             self[i, i] = self[i, i] * (1 + 4 * eps) + least
@@ -62,53 +74,69 @@ class Square:
 
 
 class Columns:
-    """A thin matrix in scratch memory. Each column is padded to whole registers."""
+    """A thin matrix that is stored by columns. Past its last row it reads as zeros."""
 
-    def __init__(self, like: View, width: Operand) -> None:
-        self.code, self.real, self.height = like.data.code, like.data.element, like.height
-        self.lanes, self.width = self.code.lanes(self.real), self.code.word(width)
-        self.padded = (self.height + (self.lanes - 1)) // self.lanes * self.lanes
-        self.data = self.code.scratch(self.padded * width, self.real)
+    def __init__(self, data: Pointer, height: Value, width: Operand, pitch: Value) -> None:
+        self.code, self.data, self.real = data.code, data, data.element
+        self.height, self.width, self.pitch = height, self.code.word(width), pitch
+        self.lanes = self.code.lanes(self.real)
+
+    @staticmethod
+    def over(view: View) -> "Columns":
+        """`view` must be stored by columns."""
+        return Columns(view.data, view.height, view.width, view.across)
+
+    @staticmethod
+    def like(other: "Columns | View", width: Operand) -> "Columns":
+        """Scratch memory of the same height."""
+        data = other.data.code.scratch(other.height * width, other.data.element)
+        return Columns(data, other.height, width, other.height)
 
     @staticmethod
     def of(view: View) -> "Columns":
-        """A copy, with zeros for padding."""
-        copy = Columns(view, view.width)
-        for k in copy.code.range(view.width):
-            for at in copy.registers():
-                view.copy_column(at, k, copy.lanes, copy.data + (copy.padded * k + at))
-        return copy
+        """For reading only: `view` itself, or a copy if it is not stored by columns."""
+        code, direct = view.data.code, view.down.equals(1)
+        copy = Columns.like(view, code.word(0).where(direct, view.width))
+        for k in code.range(copy.width):
+            for i in code.range(view.height):
+                copy.data[copy.pitch * k + i] = view.at(i, k).load()
+        data, pitch = view.data.where(direct, copy.data), view.across.where(direct, copy.pitch)
+        return Columns(data, view.height, view.width, pitch)
 
     def registers(self) -> Iterator[Value]:
-        return self.code.range(self.padded, 0, self.lanes)
+        return self.code.range(self.height, 0, self.lanes)
+
+    def exists(self, at: Value) -> Value:
+        """Which lanes of the register at this row hold entries."""
+        return self.code.first_lanes(self.height - at, self.lanes)
 
     def __getitem__(self, place: tuple[Value, Operand]) -> Value:
-        return (self.data + (self.padded * place[1] + place[0])).load(self.lanes)
+        return (self.data + (self.pitch * place[1] + place[0])).load_where(self.exists(place[0]))
 
     def __setitem__(self, place: tuple[Value, Operand], value: Value) -> None:
-        self.data[self.padded * place[1] + place[0]] = value
+        (self.data + (self.pitch * place[1] + place[0])).store_where(self.exists(place[0]), value)
 
     def entry(self, i: Value) -> Value:
         """Of the first column."""
         return self.data[i]
 
-    def fill_padding(self, value: float) -> None:
-        """Of the first column."""
-        for i in self.code.range(self.padded, self.height):
-            self.data[i] = self.code.constant(value, self.real)
-
-    def store(self, view: View) -> None:
-        """`view` must be stored by columns."""
-        for k in self.code.range(self.width):
-            self.code.copy(view.at(0, k), self.data + self.padded * k, self.height)
+    def dot(self, own: Operand, other: "Columns", k: Operand) -> Value:
+        """The product of a column of each, in float64."""
+        code, total = self.code, self.code.accumulator(self.lanes)
+        starts = self.data + self.pitch * own, other.data + other.pitch * k
+        whole = self.height // self.lanes * self.lanes
+        for at in code.range(whole, 0, self.lanes):
+            first, second = ((start + at).load(self.lanes).to(DOUBLE) for start in starts)
+            total.value += first * second
+        return code.total(self[whole, own].to(DOUBLE) * other[whole, k].to(DOUBLE) + total.value)
 
     def cross(self, other: "Columns", out: Square) -> None:
-        """`self.T @ other`. The padding of one of them must be zero, and of the other finite."""
-        for i, j in out.places():
-            total = self.code.accumulator(self.lanes)
-            for at in self.registers():
-                total.value += self[at, i].to(DOUBLE) * other[at, j].to(DOUBLE)
-            out[i, j] = self.code.total(total.value)
+        """`self.T @ other`."""
+        for i in self.code.range(out.size):
+            for j in self.code.range(i + 1 if other is self else out.size):
+                out[i, j] = self.dot(i, other, j)
+                if other is self:
+                    out[j, i] = out[i, j]
 
     def times(self, matrix: Square, at: Value, k: Value) -> Value:
         """A register of column k of `self @ matrix`."""
@@ -118,16 +146,43 @@ class Columns:
         return total.value
 
     def smallest(self, order: Value) -> Value:
-        """In a first column with no negative entry, the one that has `order` others under it."""
+        """The magnitude in the first column that has `order` others under it."""
         code, integer = self.code, integer_like(self.real)
-        self.fill_padding(float("inf"))
-        keys, floor = self.data.viewed_as(integer), Variable(code.constant(0, integer))
-        for place in code.range(bits_of(integer) - 1):
-            bit = code.constant(1 << (bits_of(integer) - 2), integer) >> place.to(integer)
-            count = code.accumulator(self.lanes, integer)
-            for at in self.registers():
-                under = (keys + at).load(self.lanes) < (floor.value | bit)
-                count.value = (count.value + 1).where(under, count.value)
-            fits = code.total(count.value) <= order.to(integer)
-            floor.value = (floor.value | bit).where(fits, floor.value)
-        return floor.value.viewed_as(self.real)
+        step = UNROLLED * self.lanes
+        keys, infinity = code.scratch(self.height + step, integer), float("inf")
+        for at in code.range((self.height + (step - 1)) // step * step, 0, self.lanes):
+            keys[at] = abs(self[at, 0]).where(self.exists(at), infinity).viewed_as(integer)
+        # Magnitudes sort as their bits do, which are fixed from the top until one key stands out.
+        floor, under = Variable(code.constant(0, integer)), Variable(code.constant(0, integer))
+        bit = Variable(code.constant(1 << (bits_of(integer) - 2), integer))
+        going = Variable(order > 0)
+        for _ in code.while_true(going):
+            trial = floor.value | bit.value
+            count = code.total(
+                count_under(keys, (self.height + (self.lanes - 1)) // self.lanes, trial)
+            )
+            fits = count <= order.to(integer)
+            floor.value, under.value = (
+                trial.where(fits, floor.value),
+                count.where(fits, under.value),
+            )
+            bit.value >>= 1
+            going.value = (under.value < order.to(integer)) & (bit.value > 0)
+        least = Variable(code.constant(infinity, self.real, self.lanes))
+        for at in self.registers():
+            key = (keys + at).load(self.lanes)
+            least.value = (
+                key.viewed_as(self.real).at_most(least.value).where(key >= floor.value, least.value)
+            )
+        return code.least(least.value)
+
+
+def count_under(keys: Pointer, registers: Value, limit: Value) -> Value:
+    """In each lane, how many keys are under `limit`. They are read UNROLLED registers at a time."""
+    code, lanes = keys.code, keys.code.lanes(keys.element)
+    counts = [code.accumulator(lanes, keys.element) for _ in range(UNROLLED)]
+    for slot in code.range(registers, 0, UNROLLED):
+        for k, count in enumerate(counts):
+            key = (keys + slot * lanes + k * lanes).load(lanes)
+            count.value = (count.value + 1).where(key < limit, count.value)
+    return sum((count.value for count in counts[1:]), counts[0].value)

@@ -23,7 +23,8 @@ import torch
 from llvmlite import binding, ir
 from torch import Tensor
 
-from lrpca.kernels.simd import DOUBLE, POINTER, WORD, Code, Pointer, Value, Variable, View
+from lrpca.kernels.simd import DOUBLE, POINTER, RESULTS, WORD, Code, Pointer, Value, Variable, View
+from lrpca.kernels.spec import Pair
 from lrpca.kernels.threads import Task, run_task
 
 _ELEMENTS = {
@@ -38,8 +39,8 @@ _DIGEST_BYTES = 32
 _SOURCES = hashlib.sha256(
     b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
 ).digest()
-# A job is the results, the next part, the number of parts, a flag of failure, and the arguments.
-_RESULTS, _OUTCOME = struct.Struct("6d"), struct.Struct("6d16xq")
+# A job is the results, the four words of `Code.progress`, and the arguments.
+_OUTCOME = struct.Struct(f"{RESULTS}d16xq")
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child must not begin with the lock held by a thread that it does not have.
@@ -72,11 +73,25 @@ def processor() -> Processor:
     return Processor(binding.get_host_cpu_name(), features)
 
 
+class Sides:
+    """A `Pair` as a kernel sees it. The side, 0 or 1, is known only when the kernel runs."""
+
+    def __init__(self, rows: View, cols: View) -> None:
+        self.rows, self.cols = rows, cols
+
+    def __getitem__(self, side: Value) -> View:
+        return self.cols.where(side > 0, self.rows)
+
+    def other(self, side: Value) -> View:
+        return self.rows.where(side > 0, self.cols)
+
+
 class Kernel:
     """Decorates `write(code, part, *arguments)`, which is then called as `(parts, *arguments)`.
 
-    The parts run at once. A CPU tensor arrives as a `View`, and an int or a float as a `Value`.
-    None, bools and tuples arrive as they are. Each case of them and of the dtypes is compiled apart.
+    The parts run at once. A CPU tensor arrives as a `View`, a `Pair` of them as `Sides`, and an int
+    or a float as a `Value`. None, bools and named tuples arrive as they are. Each case of those and
+    of the dtypes is compiled apart.
     """
 
     def __init__(self, write: Callable[..., None]) -> None:
@@ -85,31 +100,43 @@ class Kernel:
 
     def __call__(self, parts: int, *arguments: Any) -> tuple[float, ...]:
         """Returns what the kernel reports, and zeros after that."""
-        words: list[Any] = [0, parts, 0]
+        return self.run(parts, parts, *arguments)
+
+    def on_each_side(self, *arguments: Any) -> tuple[float, ...]:
+        """Parts 0 and 1, in turn."""
+        return self.run(2, 1, *arguments)
+
+    def run(self, parts: int, threads: int, *arguments: Any) -> tuple[float, ...]:
+        words: list[Any] = [0, parts, 0, 0]
         kinds: list[Any] = [processor()]
         for argument in arguments:
-            if isinstance(argument, Tensor):
-                shape, strides = argument.shape, argument.stride()
-                last = (1, 0) if len(shape) == 1 else (shape[1], strides[1])
-                words += (argument.data_ptr(), shape[0], strides[0], *last)
-                kinds += (argument.dtype,)
-            elif argument is None or isinstance(argument, (bool, tuple)):
-                kinds += (argument,)
+            kind: Any = type(argument)
+            if kind is float or kind is int:
+                words.append(argument)
+            elif kind is Pair:
+                words += _describe(argument[0]) + _describe(argument[1])
+                kind = (argument[0].dtype, argument[1].dtype)
+            elif kind is Tensor or isinstance(argument, Tensor):
+                words += _describe(argument)
+                kind = argument.dtype
+            elif isinstance(argument, np.generic):
+                words.append(argument.item())
+                kind = type(words[-1])
             else:
-                words += (argument.item() if isinstance(argument, np.generic) else argument,)
-                kinds += (type(words[-1]),)
+                kind = argument
+            kinds.append(kind)
         if (key := tuple(kinds)) not in self.tasks:
             with _compiling:
                 fields = "".join("d" if type(word) is float else "q" for word in words)
-                layout = struct.Struct(f"{_RESULTS.size}x{fields}")
+                layout = struct.Struct(f"{8 * RESULTS}x{fields}")
                 self.tasks[key] = self._load(*key), layout, ctypes.c_int64 * (layout.size // 8)
         task, layout, block = self.tasks[key]
         layout.pack_into(job := block(), 0, *words)
-        run_task(task, job, parts)
-        *results, failed = _OUTCOME.unpack_from(job)
-        if failed:
+        run_task(task, job, threads)
+        outcome = _OUTCOME.unpack_from(job)
+        if outcome[-1]:
             raise MemoryError("there is no memory left for a kernel's work space")
-        return tuple(results)
+        return outcome[:-1]
 
     def _load(self, target: Processor, *kinds: Any) -> Any:
         identity = (llvmlite.__version__, binding.get_process_triple(), target, kinds)
@@ -132,12 +159,12 @@ class Kernel:
         function.attributes.add("nounwind")
         builder = ir.IRBuilder(function.append_basic_block())
         code = Code(builder, *target.registers)
-        job = code.results.viewed_as(WORD) + _RESULTS.size // 8
-        words = (job + index for index in range(3, sys.maxsize))
+        job = code.progress
+        words = (job + index for index in range(4, sys.maxsize))
         arguments = [_argument(kind, words) for kind in kinds]
         going = Variable(job[1] > 0)
         for _ in code.while_true(going):
-            part = Value(code, builder.atomic_rmw("add", job.raw, WORD(1), "monotonic"))
+            part = code.take_part()
             going.value = part < job[1]
             with code.when(going.value):
                 self.write(code, part, *arguments)
@@ -150,9 +177,18 @@ class Kernel:
         return module
 
 
+def _describe(tensor: Tensor) -> tuple[int, ...]:
+    shape, strides = tensor.shape, tensor.stride()
+    if len(strides) == 1:
+        return tensor.data_ptr(), shape[0], strides[0], 1, 0
+    return tensor.data_ptr(), shape[0], strides[0], shape[1], strides[1]
+
+
 def _argument(kind: Any, words: Iterator[Pointer]) -> Any:
     if kind is int or kind is float:
         return next(words).viewed_as(WORD if kind is int else DOUBLE).load()
+    if type(kind) is tuple:
+        return Sides(*(_argument(dtype, words) for dtype in kind))
     if not isinstance(kind, torch.dtype):
         return kind
     address = next(words).viewed_as(POINTER).load()

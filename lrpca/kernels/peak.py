@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.kernels.figures import Figure
+from lrpca.kernels.figures import Figure, figure
 from lrpca.kernels.spec import Pair
 
 # Magnitudes are counted in bins a quarter of an octave wide.
@@ -38,32 +38,40 @@ MOST_NARROWING = 1.5
 class Survey(NamedTuple):
     """Of residuals that are each divided by the larger quantile of their row and their column."""
 
+    scales: Pair
+    """The quantiles times the deviation. Only these have gradients."""
     deviation: Figure
     """Of the peak, and at least 1."""
+    typical: Figure
+    """The median of the scales, on the side where it is larger."""
+    worst: Figure
+    """Likewise their root mean square."""
     clean: Figure
     """How many residuals are in the peak."""
     inside: Figure
     """How many are within 3 deviations."""
     near: Figure
     """How many are within 9."""
-    typical: Figure
-    """The median of the quantiles, on the side where it is larger."""
-    worst: Figure
-    """Likewise their root mean square."""
 
 
-def survey(
-    residuals: Tensor, rows: Tensor, cols: Tensor, quantiles: Pair, floor: Figure, discount: float
-) -> Survey:
+def survey(residuals: Tensor, at: Pair, quantiles: Pair, floor: Figure, discount: float) -> Survey:
     """Quantiles and magnitudes are taken to be at least `floor`."""
-    sides = [side.clamp_min(floor) for side in quantiles]
-    ratios = residuals.abs().clamp_min(floor) / sides[0].take(rows).maximum(sides[1].take(cols))
+    rows, cols = (
+        side.detach().take(k).clamp_min(floor) for side, k in zip(quantiles, at, strict=True)
+    )
+    ratios = residuals.detach().abs().clamp_min(floor) / rows.maximum(cols)
     deviation, clean = measure(ratios, discount)
     deviation = deviation.clamp_min(1.0)
     inside, near = ((ratios <= reach * deviation).sum().double() for reach in (3, 9))
+    scales = scales_of(quantiles, floor, deviation)
+    sides = [side.detach().double() for side in scales]
     typical = torch.maximum(*(side.kthvalue(len(side) // 2 + 1).values for side in sides))
-    worst = torch.maximum(*(side.double().square().mean().sqrt() for side in sides))
-    return Survey(deviation, clean, inside, near, typical.double(), worst)
+    worst = torch.maximum(*(side.square().mean().sqrt() for side in sides))
+    return Survey(scales, *map(figure, (deviation, typical, worst, clean, inside, near)))
+
+
+def scales_of(quantiles: Pair, floor: Figure, deviation: Figure) -> Pair:
+    return Pair(*(side.clamp_min(floor).mul_(deviation) for side in quantiles))
 
 
 def measure(residuals: Tensor, discount: float) -> tuple[Tensor, Tensor]:

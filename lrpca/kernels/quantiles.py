@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 
-def row_quantiles(lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool = False) -> Tensor:
+def row_quantiles(
+    lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool = False
+) -> list[Tensor]:
     """For each level, that quantile of the magnitudes in each row; a level may differ by row.
 
     NaN is left out, and zeros too if `nonzero`. A row with nothing left gets the others' median.
@@ -15,12 +17,11 @@ def row_quantiles(lines: Tensor, levels: Sequence[Tensor | float], nonzero: bool
     ordered = sort_rows((lines.where(lines != 0, torch.nan) if nonzero else lines).abs())
     present = (ordered == ordered).sum(1).to(lines.dtype)
     positions = torch.stack([torch.minimum(present * level, present - 1) for level in levels], 1)
-    return filled_in(ordered.gather(1, positions.clamp_min(0).long()).T)
+    return list(map(filled_in, ordered.gather(1, positions.clamp_min(0).long()).T))
 
 
 def filled_in(quantiles: Tensor) -> Tensor:
-    typical = torch.stack([row.nanmedian() for row in quantiles.detach()]).nan_to_num(1.0)
-    return quantiles.where(quantiles == quantiles, typical[:, None])
+    return quantiles.where(quantiles == quantiles, quantiles.detach().nanmedian().nan_to_num(1.0))
 
 
 def sort_rows(values: Tensor) -> Tensor:

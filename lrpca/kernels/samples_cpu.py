@@ -1,21 +1,20 @@
-"""The CPU's kernels for samples of the matrix, which every layer measures its residual on."""
+"""The CPU's kernels for picking samples from the matrix, and for their residuals."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from lrpca.kernels.native import Kernel
-from lrpca.kernels.simd import Code, Pointer, Value, Variable, View, bits_of, integer_like
+from lrpca.kernels.columns import UNROLLED, Columns
+from lrpca.kernels.native import Kernel, Sides
+from lrpca.kernels.simd import Code, Value, Variable, View
 from lrpca.kernels.spec import Pair
 from lrpca.kernels.threads import count_parts
 
-# Lines are taken this many at a time, which is a whole number of registers on any processor.
+# Lines are taken this many at a time, which fills a cache line of the output.
 _GROUP = 16
 # The cost of an entry, in multiplications of a pass.
-_GATHERING, _SELECTING = 200, 70
-_UNROLLED = 4
+_GATHERING = 200
 
 
 @Kernel
@@ -32,156 +31,53 @@ def gather(source: Tensor, picked: Tensor) -> Tensor:
     """`source[:, picked].T`, contiguous."""
     out = source.new_empty(picked.shape[0], source.shape[0])
     parts = count_parts(_GATHERING * out.numel())
-    _gather(parts, _share(source.shape[0], parts), source, picked, out)
+    _gather(parts, math.ceil(source.shape[0] / (parts * _GROUP)) * _GROUP, source, picked, out)
     return out
 
 
 @Kernel
-def _residuals(
-    code: Code, _: Value, values: View, rows: View, cols: View, left: View, right: View, out: View
-) -> None:
-    last = values.height - 1
-    for start in code.range(values.height, 0, _UNROLLED):
-        places = [(start + index).at_most(last) for index in range(_UNROLLED)]
-        lines = [(left.at(rows.at(at).load()), right.at(cols.at(at).load())) for at in places]
-        totals = [Variable(values.at(at).load()) for at in places]
+def _pick(code: Code, _: Value, source: View, at: Sides, gain: Sides | None, out: View) -> None:
+    for k in code.range(out.height):
+        i, j = at.rows.at(k).load(), at.cols.at(k).load()
+        if gain is None:
+            out.data[k] = source.at(i, j).load()
+        else:
+            out.data[k] = source.at(k).load() * gain.rows.at(i).load() * gain.cols.at(j).load()
+
+
+def pick(source: Tensor, at: Pair) -> Tensor:
+    """`source[at]`. The positions are not checked, here or below."""
+    out = source.new_empty(at.rows.shape)
+    _pick(1, source, at, None, out)
+    return out
+
+
+def scaled(values: Tensor, at: Pair, gain: Pair) -> Tensor:
+    out = torch.empty_like(values)
+    _pick(1, values, at, gain, out)
+    return out
+
+
+def write_residuals(values: View, at: Sides, factors: Sides, out: Columns) -> None:
+    """`values` less those entries of the product."""
+    code, last, left, right = out.code, values.height - 1, factors.rows, factors.cols
+    for start in code.range(values.height, 0, UNROLLED):
+        places = [(start + index).at_most(last) for index in range(UNROLLED)]
+        lines = [(left.at(at.rows.at(k).load()), right.at(at.cols.at(k).load())) for k in places]
+        totals = [Variable(values.at(k).load()) for k in places]
         for k in code.range(left.width):
             for total, (own, other) in zip(totals, lines, strict=True):
                 total.value -= own[k * left.across] * other[k * right.across]
-        for at, total in zip(places, totals, strict=True):
-            out.data[at] = total.value
-
-
-def residuals(values: Tensor, rows: Tensor, cols: Tensor, factors: Pair) -> Tensor:
-    """`values` less those entries of the product. The positions are not checked."""
-    out = torch.empty_like(values)
-    _residuals(1, values, rows, cols, *factors, out)
-    return out
-
-
-def _count_under(code: Code, keys: Pointer, size: Value, limit: Value) -> Value:
-    lanes = code.lanes(keys.element)
-    counts = [Variable(limit * 0) for _ in range(_UNROLLED)]
-    for slot in code.range(size, 0, _UNROLLED):
-        for k, count in enumerate(counts):
-            key = (keys + slot * lanes + k * lanes).load(lanes)
-            count.value = (count.value + 1).where(key < limit, count.value)
-    return sum((count.value for count in counts[1:]), counts[0].value)
-
-
-def _select(
-    code: Code, keys: Pointer, size: Value, order: Value, ends: tuple[Value, Value]
-) -> Value:
-    """In each lane, the key with `order` keys under it, by bisection between the `ends`."""
-    lanes = code.lanes(keys.element)
-    low, high, under = Variable(ends[0]), Variable(ends[1] + 1), Variable(order * 0)
-    going = Variable((order > 0).any())
-    for _ in code.while_true(going):
-        trial = low.value + ((high.value - low.value) >> 1)
-        count = _count_under(code, keys, size, trial)
-        low.value, high.value = (
-            trial.where(count <= order, low.value),
-            high.value.where(count <= order, trial),
-        )
-        under.value = count.where(count <= order, under.value)
-        going.value = ((under.value < order) & (high.value - low.value > 1)).any()
-    least = Variable(ends[1].at_least(ends[0]))
-    for slot in code.range(size):
-        key = (keys + slot * lanes).load(lanes)
-        least.value = key.at_most(least.value).where(key >= low.value, least.value)
-    return least.value
+        for k, total in zip(places, totals, strict=True):
+            out.data[k] = total.value
 
 
 @Kernel
-def _quantiles(
-    code: Code,
-    part: Value,
-    share: Value,
-    smallest_key: Value,
-    stored: View,
-    picked: View,
-    own_gain: View,
-    other_gain: View,
-    own: View,
-    other: View,
-    out: View,
-    *levels: View | Value,
-) -> None:
-    real, size = stored.data.element, stored.height
-    lanes, integer = code.lanes(real), integer_like(real)
-    spare, terms = code.scratch(lanes, real), code.scratch(own.width * lanes, real)
-    keys = code.scratch((size + _UNROLLED) * lanes, integer)
-    # Magnitudes sort as their bits do, and the largest of all stands for a missing one.
-    missing = code.constant((1 << (bits_of(real) - 1)) - 1, integer, lanes)
-    by_line = View(stored.data, stored.width, stored.across, size, stored.down)
-
-    # The other side's terms, for _UNROLLED slots side by side. Slots past the end are missing.
-    record = (other.width + 1) * _UNROLLED
-    crossing = code.scratch((size // _UNROLLED + 1) * record, real)
-    for slot in code.range((size + (_UNROLLED - 1)) // _UNROLLED * _UNROLLED):
-        j = picked.at(slot.at_most(size - 1)).load()
-        place = crossing + (slot // _UNROLLED * record + (slot & _UNROLLED - 1))
-        place[0] = other_gain.at(j).load().where(slot < size, math.nan)
-        for k in code.range(other.width):
-            place[(k + 1) * _UNROLLED] = other.at(j, k).load()
-
-    def vector(view: View, start: Value, k: Value | int) -> Value:
-        view.copy_column(start, k, lanes, spare)
-        return spare.load(lanes)
-
-    for start in code.range((part * share + share).at_most(own.height), part * share, lanes):
-        for k in code.range(own.width):
-            own.copy_column(start, k, lanes, terms + k * lanes)
-        gain = vector(own_gain, start, 0)
-        present, lowest, highest = Variable(missing * 0), Variable(missing), Variable(missing * 0)
-        for slot in code.range(size, 0, _UNROLLED):
-            others, residuals = crossing + slot // _UNROLLED * record, []
-            for index in range(_UNROLLED):
-                line = (slot + index).at_most(size - 1)
-                (by_line.at(start, line) + 4 * _GROUP).prefetch()
-                residuals.append(Variable(vector(by_line, start, line) * gain * others[index]))
-            for k in code.range(own.width):
-                term = (terms + k * lanes).load(lanes)
-                for index, residual in enumerate(residuals):
-                    residual.value -= term * (others + (k + 1) * _UNROLLED)[index]
-            for index, residual in enumerate(residuals):
-                key = abs(residual.value).viewed_as(integer)
-                counts = residual.value.equals(residual.value) & (key >= smallest_key.to(integer))
-                (keys + slot * lanes)[index * lanes] = key = key.where(counts, missing)
-                present.value = (present.value + 1).where(counts, present.value)
-                lowest.value = key.at_most(lowest.value)
-                highest.value = key.at_least(highest.value).where(counts, highest.value)
-        with code.when((present.value.equals(0) & (gain > 0)).any()):
-            code.report(code.word(1))
-        for index, level in enumerate(levels):
-            share_under = vector(level, start, 0) if isinstance(level, View) else level.to(real)
-            order = (present.value.to(real) * share_under).to(integer)
-            order = order.at_most(present.value - 1).at_least(0)
-            found = _select(code, keys, size, order, (lowest.value, highest.value))
-            out.at(index, start)[0] = found.where(present.value > 0, missing)
+def _residuals(code: Code, _: Value, values: View, at: Sides, factors: Sides, out: View) -> None:
+    write_residuals(values, at, factors, Columns.over(out))
 
 
-def line_quantiles(
-    stored: Tensor,
-    picked: Tensor,
-    gain: Pair,
-    factors: Pair,
-    levels: Sequence[Tensor | float],
-    nonzero: bool,
-) -> tuple[Tensor, bool]:
-    """As `row_quantiles` of `reference.sampled_residuals`.
-
-    A row with nothing left gets NaN, and the flag says whether there is any.
-    """
-    size, length = stored.shape
-    parts, out = (
-        count_parts(_SELECTING * size * length),
-        stored.new_empty(len(levels), _share(length, 1)),
-    )
-    terms = (stored, picked, *gain, *factors, out, *levels)
-    empty = _quantiles(parts, _share(length, parts), int(nonzero), *terms)[0]
-    return out.narrow(1, 0, length), empty > 0
-
-
-def _share(length: int, parts: int) -> int:
-    return math.ceil(length / (parts * _GROUP)) * _GROUP
+def residuals(values: Tensor, at: Pair, factors: Pair) -> Tensor:
+    out = torch.empty_like(values)
+    _residuals(1, values, at, factors, out)
+    return out

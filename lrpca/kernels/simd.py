@@ -13,6 +13,8 @@ from llvmlite import ir
 WORD, _INDEX, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 DOUBLE = ir.DoubleType()
 _CACHE_LINE = 64
+# The most numbers that a kernel can report.
+RESULTS = 8
 
 
 def _element(kind: Any) -> Any:
@@ -21,6 +23,11 @@ def _element(kind: Any) -> Any:
 
 def _shaped_like(kind: Any, element: Any) -> Any:
     return ir.VectorType(element, kind.count) if isinstance(kind, ir.VectorType) else element
+
+
+def _name(kind: Any) -> str:
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    return f"{lanes}{_element(kind).intrinsic_name}"
 
 
 def bits_of(element: Any) -> int:
@@ -121,6 +128,18 @@ class Pointer:
         kind = self.element if lanes is None else ir.VectorType(self.element, lanes)
         return Value(self.code, self.code.builder.load(self.raw, align=1, typ=kind))
 
+    def load_where(self, mask: Value) -> Value:
+        """Zeros in the other lanes, whose memory is not touched."""
+        kind = ir.VectorType(self.element, mask.raw.type.count)
+        arguments = (self.raw, _INDEX(1), mask.raw, kind(None))
+        return Value(
+            self.code, self.code.call(f"llvm.masked.load.{_name(kind)}.p0", kind, *arguments)
+        )
+
+    def store_where(self, mask: Value, value: Value) -> None:
+        name = f"llvm.masked.store.{_name(value.raw.type)}.p0"
+        self.code.call(name, ir.VoidType(), value.raw, self.raw, _INDEX(1), mask.raw)
+
     def __getitem__(self, offset: Operand) -> Value:
         return (self + offset).load()
 
@@ -150,6 +169,10 @@ class View(NamedTuple):
 
     def at(self, i: Operand, k: Operand = 0) -> Pointer:
         return self.data + (self.down * i + self.across * k)
+
+    def where(self, condition: Value, otherwise: "View") -> "View":
+        pairs: Any = zip(self, otherwise, strict=True)
+        return View(*(own.where(condition, other) for own, other in pairs))
 
     def copy_column(self, start: Value, k: Operand, count: int, out: Pointer) -> None:
         """Copy `count` entries of column k from row `start` on, with zeros past the last row."""
@@ -193,18 +216,35 @@ class Code:
         self.results = Pointer(self, builder.function.args[0], DOUBLE)
         self.out_of_memory = builder.append_basic_block()
         self.held: list[Any] = []
+        self.progress = (self.results + RESULTS).viewed_as(WORD)
+        """The next part, the number of parts, a flag of failure, and how many parts have ended."""
 
-    def report(self, *values: Value) -> None:
-        """Hand these back to the caller."""
+    def take_part(self) -> Value:
+        return Value(self, self.builder.atomic_rmw("add", self.progress.raw, WORD(1), "monotonic"))
+
+    def ends_last(self) -> Value:
+        """Each part asks once. One gets True, and then sees all that the others wrote before."""
+        before = self.builder.atomic_rmw("add", (self.progress + 3).raw, WORD(1), "acq_rel")
+        return (Value(self, before) + 1).equals(self.progress[1])
+
+    def table(self, numbers: list[float]) -> Pointer:
+        module, kind = self.builder.module, ir.ArrayType(DOUBLE, len(numbers))
+        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        table.linkage, table.global_constant, table.initializer = "private", True, kind(numbers)
+        return Pointer(self, self.builder.bitcast(table, POINTER), DOUBLE)
+
+    def report(self, *values: Value, first: Operand = 0) -> None:
+        """Hand these back to the caller, from this place on."""
         for index, value in enumerate(values):
-            self.results[index] = value.to(DOUBLE)
+            self.results[first + index] = value.to(DOUBLE)
 
     def scratch(self, count: Operand, element: Any) -> Pointer:
-        """Memory that begins on a cache line, and lasts until the part ends. Not for loops."""
+        """Memory that begins on a cache line, and lasts until the part ends or asks here again."""
         builder, size = self.builder, self.word(count) * (bits_of(element) // 8) + _CACHE_LINE
         with builder.goto_entry_block():
             self.held.append(builder.alloca(POINTER))
             builder.store(POINTER(None), self.held[-1])
+        self.call("free", ir.VoidType(), builder.load(self.held[-1], typ=POINTER))
         raw = self.call("malloc", POINTER, size.raw)
         builder.store(raw, self.held[-1])
         address, granted = Value(self, builder.ptrtoint(raw, WORD)), builder.append_basic_block()
@@ -237,6 +277,17 @@ class Code:
 
     def total(self, vector: Value) -> Value:
         return Value(self, self.builder.extract_element(self.totals([vector]).raw, _INDEX(0)))
+
+    def largest(self, vector: Value) -> Value:
+        return self.intrinsic("vector.reduce.fmax", vector, result=vector.raw.type.element)
+
+    def least(self, vector: Value) -> Value:
+        return self.intrinsic("vector.reduce.fmin", vector, result=vector.raw.type.element)
+
+    def first_lanes(self, count: Value, lanes: int) -> Value:
+        """A mask. `count` may be negative, or more than there are."""
+        places = Value(self, ir.VectorType(_INDEX, lanes)(list(range(lanes))))
+        return places < count.at_most(lanes).to(_INDEX)
 
     def lanes(self, element: Any) -> int:
         return 8 * self.register_bytes // bits_of(element)
@@ -288,8 +339,7 @@ class Code:
 
     def intrinsic(self, name: str, *values: Value, result: Any = None) -> Value:
         kind = values[0].raw.type
-        lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-        name = f"llvm.{name}.{lanes}{_element(kind).intrinsic_name}"
+        name = f"llvm.{name}.{_name(kind)}"
         return Value(self, self.call(name, result or kind, *(value.raw for value in values)))
 
     def when(self, condition: Value) -> AbstractContextManager[Any]:

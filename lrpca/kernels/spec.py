@@ -29,6 +29,16 @@ class Matrix(NamedTuple):
     mask: Tensor | None
     gain: Pair
 
+    def is_by_rows(self) -> bool:
+        """Whether the values and the mask are contiguous."""
+        return self.values.is_contiguous() and (self.mask is None or self.mask.is_contiguous())
+
+    def is_by_columns(self) -> bool:
+        strides = (1, self.values.shape[0])
+        return self.values.stride() == strides and (
+            self.mask is None or self.mask.stride() == strides
+        )
+
     def transpose(self) -> "Matrix":
         return Matrix(self.values.T, None if self.mask is None else self.mask.T, self.gain.swap())
 

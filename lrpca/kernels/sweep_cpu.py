@@ -4,8 +4,6 @@ A thread takes a rectangle of the matrix and walks it in panels of columns, whos
 second-level cache, and each panel in bands of rows.
 """
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from lrpca.kernels import native
@@ -16,8 +14,9 @@ from lrpca.kernels.simd import Code, Value, View
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 from lrpca.kernels.threads import count_parts
 
-# Lengths are padded to this, a whole number of spans and of bands on any processor.
+# Whole numbers of spans, and of bands, on any processor.
 _PADDING = 48
+_ROW_PADDING = 24
 # A span of several tiles would overhang a matrix that is narrower.
 _NARROW = 240
 # A smaller matrix is not worth a compilation for its own rank.
@@ -30,16 +29,22 @@ def _sweep(
     part: Value,
     values: View,
     mask: View | None,
+    m: Value,
+    n: Value,
     smooth: bool,
     softness: Value,
     wide: bool,
     widths: Widths | None,
     by_rows: Value,
     share: Value,
-    row_out: View,
-    col_out: View,
+    out: View,
+    row_pitch: Value,
+    col_pitch: Value,
+    col_start: Value,
     *terms: View,
 ) -> None:
+    values = values._replace(height=m, width=n)
+    mask = mask and mask._replace(height=m, width=n)
     if widths is not None:
         known = zip(terms[4:], map(code.word, (widths.rank, *widths)), strict=True)
         terms = (*terms[:4], *(term._replace(width=width) for term, width in known))
@@ -51,7 +56,8 @@ def _sweep(
     task = Task(values, mask, *sides, bottom - top, last - first, smooth, softness)
     band: Band = StripBand(code, task, wide) if widths is None else UnrolledBand(code, task, widths)
     lanes, height = band.lanes, band.height
-    row_sums, col_sums = row_out.at(col_part * band.row_sums), col_out.at(row_part * band.col_sums)
+    row_sums = out.data + col_part * band.row_sums * row_pitch
+    col_sums = out.data + (col_start + row_part * band.col_sums * col_pitch)
 
     for left in code.range(last, first, band.panel_width):
         blocks = band.whole_spans(((last - left).at_most(band.panel_width) + (lanes - 1)) // lanes)
@@ -72,61 +78,72 @@ def _sweep(
             band.run(blocks)
             with code.when(left + band.panel_width >= last):
                 for k in code.range(band.row_sums):
-                    row_sums[k * row_out.down + i] = (own_sums + k * height).load(height)
+                    row_sums[k * row_pitch + i] = (own_sums + k * height).load(height)
 
         for b in code.range(blocks):
             for k in code.range(band.col_sums):
                 total = band.across(band.panel + b * band.block, task.cols.packed + k)
-                col_sums[k * col_out.down + left + b * lanes] = total
+                col_sums[k * col_pitch + left + b * lanes] = total
+
+    with code.when(code.ends_last()):
+        copies = (out.data + col_start).where(by_rows > 0, out.data)
+        size = (band.col_sums * col_pitch).where(by_rows > 0, band.row_sums * row_pitch)
+        for start in code.range(code.progress[1] * size, size, size):
+            for k in code.range(size, 0, lanes):
+                copies[k] = (copies + k).load(lanes) + (copies + start + k).load(lanes)
 
 
 def sweep(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
 ) -> Sums:
-    """As `reference.sweep`, for C-contiguous values and mask."""
-    terms = (*matrix.gain, *influence.threshold, *factors, *probes, *features)
-    (m, n), widths = matrix.values.shape, Widths(*[term.shape[1] for term in terms[5:]])
-    _check(matrix, terms, widths.rank)
-    row_width = widths.col_probes + widths.col_features
-    col_width = widths.row_probes + widths.row_features
+    """As `reference.sweep`, for values and a mask that are contiguous in one order."""
+    terms = [*matrix.gain, *influence.threshold, *factors, *probes, *features]
+    (m, n), turned = matrix.values.shape, not matrix.is_by_rows()
+    _check(matrix, terms)
+    if turned:
+        m, n, terms[::2], terms[1::2] = n, m, terms[1::2], terms[::2]
+    widths = Widths(*[term.shape[1] for term in terms[5:]])
 
     # Threads split the longer side, so only the sums of the shorter need a copy for each.
     by_rows, length = m >= n, max(m, n)
-    share = _padded(-(-length // count_parts(m * n * (10 + sum(widths)))))
-    parts = -(-length // share)
-    real = np.float64 if terms[0].dtype is torch.float64 else np.float32
-    row_out = np.empty(((1 if by_rows else parts) * row_width, _padded(m)), real)
-    col_out = np.empty(((parts if by_rows else 1) * col_width, _padded(n)), real)
+    share = -(-length // count_parts(m * n * (10 + sum(widths))))
+    share = _padded(share, _ROW_PADDING if by_rows else _PADDING)
+    parts, row_pitch, col_pitch = -(-length // share), _padded(m, _PADDING), _padded(n, _PADDING)
+    row_size = (widths.col_probes + widths.col_features) * row_pitch * (1 if by_rows else parts)
+    col_size = (widths.row_probes + widths.row_features) * col_pitch * (parts if by_rows else 1)
+    out = terms[0].new_empty(row_size + col_size)
 
     wide = n > _NARROW
-    unrolled = (
-        wide and m * n >= _LEAST_UNROLLED and widths.height(native.processor().registers[1]) > 0
-    )
+    unrolled = wide and m * n >= _LEAST_UNROLLED and widths.height(native.processor().registers[1])
     rule = (influence.shape == "smooth", float(influence.softness))
     plan = (wide, widths if unrolled else None, int(by_rows), share)
-    outputs = (torch.from_numpy(row_out), torch.from_numpy(col_out))
-    _sweep(parts, matrix.values, matrix.mask, *rule, *plan, *outputs, *terms)
+    layout = (out, row_pitch, col_pitch, row_size)
+    _sweep(parts, matrix.values, matrix.mask, m, n, *rule, *plan, *layout, *terms)
 
-    row_pull, row_weight = _split(row_out[:, :m], row_width, widths.col_probes)
-    col_pull, col_weight = _split(col_out[:, :n], col_width, widths.row_probes)
-    return Sums(Pair(row_pull, col_pull), Pair(row_weight, col_weight))
-
-
-def _split(copies: np.ndarray, width: int, pulls: int) -> tuple[Tensor, Tensor]:
-    sums = copies[:width]
-    for start in range(width, len(copies), width or 1):
-        sums += copies[start : start + width]
-    return torch.from_numpy(sums[:pulls].T), torch.from_numpy(sums[pulls:].T)
+    rows = _views(out, 0, m, row_pitch, widths.col_probes, widths.col_features)
+    cols = _views(out, row_size, n, col_pitch, widths.row_probes, widths.row_features)
+    return Sums(*(map(Pair, cols, rows) if turned else map(Pair, rows, cols)))
 
 
-def _padded(length: int) -> int:
-    return -(-length // _PADDING) * _PADDING
+def _views(
+    out: Tensor, start: int, length: int, pitch: int, pulls: int, weights: int
+) -> tuple[Tensor, Tensor]:
+    return (
+        out.as_strided((length, pulls), (1, pitch), start),
+        out.as_strided((length, weights), (1, pitch), start + pulls * pitch),
+    )
 
 
-def _check(matrix: Matrix, terms: tuple[Tensor, ...], rank: int) -> None:
+def _padded(length: int, multiple: int) -> int:
+    return -(-length // multiple) * multiple
+
+
+def _check(matrix: Matrix, terms: list[Tensor]) -> None:
     """The kernel trusts its addresses."""
     shape, dtype = matrix.values.shape, terms[0].dtype
-    fits = terms[4].shape[1] == rank and (matrix.mask is None or matrix.mask.shape == shape)
+    fits = terms[4].shape[1] == terms[5].shape[1] and (
+        matrix.mask is None or matrix.mask.shape == shape
+    )
     for index, term in enumerate(terms):
         fits = fits and term.is_cpu and term.dtype is dtype and term.shape[0] == shape[index % 2]
     if not fits:

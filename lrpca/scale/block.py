@@ -10,8 +10,10 @@ from torch import Tensor
 from lrpca import kernels
 from lrpca.core import factors as algebra
 from lrpca.core.audit import WINDOW
+from lrpca.core.lines import level_after
 from lrpca.core.sampling import spread_indices
-from lrpca.kernels import Influence, Matrix, Pair
+from lrpca.kernels import Influence, Matrix, Pair, gram
+from lrpca.kernels.quantiles import sort_rows
 from lrpca.network.adaptive.calibration import LEVEL, Calibration
 from lrpca.network.adaptive.newton import trust
 
@@ -37,10 +39,10 @@ class Regressors(NamedTuple):
         left, right = pilot_factors
         weights = trust(measured.scales.cols, measured.typical)[:, None]
         weighted, rank = right * weights, right.shape[1]
-        inverse = algebra.inverse(weighted.T @ right)
+        inverse = gram.inverse(weighted.T @ right)
         leverage = (weighted @ inverse * right).sum(1, keepdim=True)
         # It steadies rows with few clean entries, and vanishes with the residual.
-        prior = measured.typical**2 * len(left) * algebra.inverse(left.T @ left)
+        prior = measured.typical**2 * len(left) * gram.inverse(left.T @ left)
         # A row that keeps enough entries has nearly the average Gram matrix.
         if rank > _MOST_GRAM_RANK or leverage.max() < 0.05 * share * measured.clean:
             return Regressors(right, weighted, leverage / max(rank, 1), inverse, prior)
@@ -64,10 +66,10 @@ class Block:
         scaled = lines * gain.rows[:, None] * gain.cols[cols]
         sizes = torch.addmm(scaled, factors.rows, factors.cols[cols].T, alpha=-1).abs_()
         # A fit matches zeros long before it matches the rest, so they are no guide.
-        sizes = kernels.sort_rows(sizes.masked_fill_(lines == 0, torch.nan))
+        sizes = sort_rows(sizes.masked_fill_(lines == 0, torch.nan))
         # A row can fit as many entries as the rank, whatever they are.
         skip = (algebra.rank_of(factors) / self.counts.clamp_min(1)).clamp_max(0.5)
-        position = (sizes == sizes).sum(1) * (skip + (1 - skip) * LEVEL * clean)
+        position = (sizes == sizes).sum(1) * level_after(skip, LEVEL * clean)
         return sizes.gather(1, position.long()[:, None])[:, 0].nan_to_num(0.0) / _AT_LEVEL
 
     def row_moves(self, left: Tensor, right: Regressors, influence: Influence) -> Tensor:
@@ -112,7 +114,7 @@ class Block:
             doubtful = (torch.linalg.cholesky_ex(spare).info > 0) & sound & (sums[:, 0] < n)
             for rows in doubtful.nonzero()[:, 0].split(max(1, len(pull) // max(rank, 1))):
                 # An entry that alone fixes some direction is fitted even if it is an outlier.
-                sway = (basis @ algebra.inverse(grams[rows]) * basis).sum(2)
+                sway = (basis @ gram.inverse(grams[rows]) * basis).sum(2)
                 inside = self._residual(factors, rows).abs() <= WINDOW * tolerance[rows, None]
                 sound[rows] = ~(inside & (sway > 0.999)).any(1)
         # The tolerance is for the mean over rows, so one row may go somewhat past it.

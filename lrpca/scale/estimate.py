@@ -13,6 +13,7 @@ from lrpca.core import audit
 from lrpca.core import factors as algebra
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.figures import Figure, at_most
+from lrpca.kernels.gram import inverse
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import Layer
@@ -52,7 +53,7 @@ class Estimate:
     def step(self, calm: float) -> float:
         """One recurrent layer. Returns the root mean square of the change."""
         right = Regressors.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
-        inverse = algebra.inverse(self.sampled.T @ self.sampled)
+        inverted = inverse(self.sampled.T @ self.sampled)
         totals: list[Tensor] = []
         for rows in self.shard.blocks():
             block = self._block(rows)
@@ -64,7 +65,9 @@ class Estimate:
             moves = step * block.row_moves(self.left[rows], right, influence)
             self.left[rows] += moves
             weights = trust(scales, self.measured.typical)
-            sums = block.column_sums(Pair(self.left[rows], self.right), influence, weights, inverse)
+            sums = block.column_sums(
+                Pair(self.left[rows], self.right), influence, weights, inverted
+            )
             sums.append((self._row_sizes(moves).square() * weights).sum())
             totals = [t + s for t, s in zip(totals, sums, strict=True)] if totals else sums
         pull, weight, gram, leverage, rows_moved = self.team.total(*totals)
@@ -72,7 +75,7 @@ class Estimate:
         # Columns are long, so each one's Gram matrix is near a multiple of the common one.
         curvature = weight / leverage.clamp_min(1e-30)
         curvature = curvature.clamp_min(LEAST_CURVATURE * curvature.median() + 1e-12)
-        moves = self.team.adopt(step * pull @ algebra.inverse(gram) / curvature)
+        moves = self.team.adopt(step * pull @ inverse(gram) / curvature)
         self.right = self.right + moves
         self._resample()
         if self.idle < PATIENCE:

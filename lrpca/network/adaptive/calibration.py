@@ -4,13 +4,16 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from lrpca.core import factors as algebra
-from lrpca.core.lines import fitted_shares, line_quantiles
+from lrpca.core.lines import fitted_shares, level_after
 from lrpca.core.noise import discounted
 from lrpca.core.observations import Observations
-from lrpca.kernels import Pair, row_quantiles, survey
+from lrpca.kernels import Pair
 from lrpca.kernels.figures import Figure, at_least, at_most, on_host
+from lrpca.kernels.quantiles import row_quantiles
+from lrpca.kernels.residuals import survey
 
 # Lines are measured at this quantile of their clean entries, from a sample that puts _ORDER
 # entries under it. It stays among the clean ones in a line with three times fewer than is usual.
@@ -42,42 +45,53 @@ def sample_size(clean: float) -> int:
     return int(2 ** math.ceil(math.log2(_ORDER / (LEVEL * clean))))
 
 
-def calibrate(data: Observations, factors: Pair, clean: float) -> Calibration:
-    """Measure the residual. `clean` is the share of clean entries as last measured."""
-    return measure(data, factors, clean, sample_size(clean)).on_host()
+def calibrate(
+    data: Observations, factors: Pair, clean: float, rms: float | None = None
+) -> Calibration:
+    """Measure the residual. `clean` is the share of clean entries as last measured.
+
+    `rms` is that of the product, if it is known.
+    """
+    return measure(data, factors, clean, sample_size(clean), rms).on_host()
 
 
-def measure(data: Observations, factors: Pair, clean: Figure, size: int) -> Calibration:
+def measure(
+    data: Observations, factors: Pair, clean: Figure, size: int, rms: float | None = None
+) -> Calibration:
     """As `calibrate`, on `size` entries a line and with no wait for a device.
 
     One scale for the whole matrix would collapse while a few lines are still far off, and lock
     them out as outliers.
     """
-    rank, sample = algebra.rank_of(factors), data.sample
-    skip = fitted_shares(data, rank)
-    quantiles = line_quantiles(data, factors, size, LEVEL * clean, skip)
-    if 0 < data.nonzero_share < (0.9 if rank else 1):
-        # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
-        sample = data.nonzero_sample
-        sides = []
-        for side, (share, of_all) in enumerate(zip(skip, quantiles, strict=True)):
-            values, lines = (data.side_residuals(f, size, side) for f in (data.nothing, factors))
-            level = share * (1 - LEVEL * clean) + LEVEL * clean
-            (rest,) = row_quantiles(lines.where(values != 0, torch.nan), [level])
-            # But in a line that is truly zero, all the rest are outliers.
-            sides.append(rest.minimum(of_all.maximum(2 * rest.median())))
-        quantiles = Pair(*sides)
-    floor = at_least(torch.finfo(data.dtype).eps / 4 * algebra.rms_figure(factors), 1e-25)
-    count = sample.values.shape[0]
+    rank = algebra.rank_of(factors)
+    levels = [level_after(share, LEVEL * clean) for share in fitted_shares(data, rank)]
+    floor = at_least(torch.finfo(data.dtype).eps / 4 * (rms or algebra.rms_figure(factors)), 1e-25)
+    # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
+    many_zeros = 0 < data.nonzero_share < (0.9 if rank else 1)
+    count = (data.nonzero_sample if many_zeros else data.sample).values.shape[0]
     # Before there is a fit, a narrow peak is only the data's own small values.
     discount = discounted(data.free_share(rank) if rank else _FIRST_DISCOUNT) * count
-    found = survey(sample.residual(factors), sample.rows, sample.cols, quantiles, floor, discount)
+    if many_zeros:
+        sides = (_beyond_zeros(data, factors, size, side, at) for side, at in enumerate(levels))
+        found = survey(data.nonzero_sample, factors, Pair(*sides), floor, discount)
+    else:
+        found = data.survey(factors, size, levels, floor, discount)
     clean = at_most(at_least(at_least(found.clean, 1.0) / count, _LEAST_CLEAN), 1.0)
+    # A quantile hangs on one entry of the input, whose gradient it would swamp.
     return Calibration(
-        scales=Pair(*(side.clamp_min(floor).mul_(found.deviation) for side in quantiles)),
-        typical=found.typical * found.deviation,
-        worst=found.worst * found.deviation,
+        scales=Pair(*(side.detach() for side in found.scales)) if data.values.requires_grad else found.scales,
+        typical=found.typical,
+        worst=found.worst,
         clean=clean,
         crowding=at_most((found.near - found.inside) / at_least(found.inside, 1.0), 1.0),
         scarcity=at_most((max(rank, 1) * max(data.shape) / (clean * data.count)) ** 0.5, 0.6),
     )
+
+
+def _beyond_zeros(data: Observations, factors: Pair, size: int, side: int, level: Figure) -> Tensor:
+    """Each line's quantile of the residuals where the data is not zero."""
+    (of_all,) = data.quantiles(factors, size, side, [level])
+    values, lines = (data.side_residuals(f, size, side) for f in (data.nothing, factors))
+    (rest,) = row_quantiles(lines.where(values != 0, torch.nan), [level])
+    # But in a line that is truly zero, all the rest are outliers.
+    return rest.minimum(of_all.maximum(2 * rest.median()))

@@ -11,6 +11,8 @@ from lrpca.core.sampling import gaussian
 from lrpca.core.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.reference import pull_and_weight
+from lrpca.kernels.residuals import mean_influence
+from lrpca.kernels.thin import qr
 from lrpca.network.adaptive.calibration import sample_size
 
 # Thresholding bends the residual, which adds false components up to this share of the largest.
@@ -36,24 +38,18 @@ def new_components(
     There may be a few more than there is `room` for. `expected` says that the caller gave the rank.
     """
     nothing = data.nothing
-    sample, threshold = data.sample, influence.threshold
-    limits = threshold.rows.take(sample.rows).maximum(threshold.cols.take(sample.cols))
-    pull, weight = pull_and_weight(sample.residual(factors), limits, influence)
+    energy, weight = mean_influence(data.sample, factors, influence)
     met = data.shape[::-1] if data.complete else [float(n @ n) / data.count for n in data.counts]
     sides = zip(met, _unevenness(data, factors, influence), strict=True)
     lengths = data.noise_gain * sum(math.sqrt(loud * n) for n, loud in sides)
-    edge = (
-        math.sqrt(float(pull.detach() @ pull.detach()) / len(pull))
-        * lengths
-        * (1.02 if expected else 1.12)
-    )
+    edge = math.sqrt(energy) * lengths * (1.02 if expected else 1.12)
 
     # Rounding errors are not quite noise, but make nothing that the factors could resolve.
     rounding = _RESOLVED * torch.finfo(data.dtype).eps * algebra.rms(factors)
     edge = max(edge, rounding * math.sqrt(data.count * data.share))
 
     # What lies in the span of either factor is the layers' to mend.
-    bases = Pair(*(torch.linalg.qr(f).Q if f.shape[1] else f for f in factors))
+    bases = Pair(*(qr(f)[0] if f.shape[1] else f for f in factors))
 
     def beyond(basis: Tensor, vectors: Tensor) -> Tensor:
         return vectors - basis @ (basis.T @ vectors) if basis.shape[1] else vectors
@@ -88,7 +84,7 @@ def new_components(
         before = doubtful
     if count < room or not expected:
         count = _before_gap(values, count)
-    sigma = sigma[:count] / (weight.mean() * data.share)
+    sigma = sigma[:count] / (weight * data.share)
     return algebra.balanced(u[:, :count], sigma, v[:, :count])
 
 
@@ -120,7 +116,7 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     sampled = data.side_residuals(factors, sample_size(1.0), 1).nan_to_num_()
     sampled = sampled.clamp_(-limit, limit)
     mixed = gaussian(sampled.shape[1], width, sampled)
-    guess = torch.linalg.qr(sampled @ (sampled.T @ (sampled @ mixed))).Q
+    guess = qr(sampled @ (sampled.T @ (sampled @ mixed)))[0]
     # A trace of every direction lets later rounds find what those rows do not show.
     return guess + gaussian(len(guess), width, guess) * (0.01 / math.sqrt(len(guess)))
 

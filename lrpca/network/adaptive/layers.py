@@ -8,8 +8,10 @@ from torch import Tensor, nn
 
 from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
-from lrpca.kernels import Influence, Pair, factors_cpu, is_plain
+from lrpca.kernels import Influence, Pair
 from lrpca.kernels.figures import Figure, at_least, at_most
+from lrpca.kernels.plain import is_plain
+from lrpca.kernels.steps import lenient
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import Calibration
 from lrpca.network.adaptive.growth import new_components, pruned
@@ -39,9 +41,7 @@ class _Thresholding(nn.Module):
         """A further multiplier on the thresholds of lines that lag behind the others."""
 
     def values(self, measured: Calibration, calm: Figure) -> tuple[Influence, Figure]:
-        weights = torch.stack(
-            [self.log_threshold, self.log_softness, self.log_step, self.log_leniency]
-        )
+        weights = (self.log_threshold, self.log_softness, self.log_step, self.log_leniency)
         # Large and small problems get a slope each, so that neither is tuned at the other's cost.
         scarcity = 4 * measured.scarcity - 1
         plenty, want = at_least(-scarcity, 0.0), at_least(scarcity, 0.0)
@@ -49,21 +49,16 @@ class _Thresholding(nn.Module):
         crowding = 2 * measured.crowding ** (1 / 3) - 0.6
         context = [1.0, 1 - measured.clean, crowding, plenty, want, calm]
         like, scales = measured.scales.rows, measured.scales
-        if is_plain(*scales, weights):
-            logs = [sum(map(operator.mul, row, context)) for row in weights.tolist()]
+        if is_plain(*scales, *weights):
+            logs = [sum(map(operator.mul, row.tolist(), context)) for row in weights]
             (multiplier, softness, step), power = map(math.exp, logs[:3]), logs[3]
-            rows, cols = (
-                factors_cpu.lenient(x, measured.typical, multiplier, power) for x in scales
-            )
         else:
-            weights = weights.to(like.device, like.dtype, non_blocking=True)
+            stacked = torch.stack(weights).to(like.device, like.dtype, non_blocking=True)
             terms = (x if isinstance(x, Tensor) else like.new_full((), x) for x in context)
-            found = weights @ torch.stack([term.to(like.dtype) for term in terms])
+            found = stacked @ torch.stack([term.to(like.dtype) for term in terms])
             (multiplier, softness, step), power = found[:3].exp(), found[3]
-            rows, cols = (
-                multiplier * x * (x / measured.typical).clamp(1, 3) ** power for x in scales
-            )
-        return Influence(Pair(rows, cols), softness, "smooth"), at_most(step, _LARGEST_STEP)
+        threshold = lenient(scales, measured.typical, multiplier, power)
+        return Influence(threshold, softness, "smooth"), at_most(step, _LARGEST_STEP)
 
 
 class GrowthLayer(_Thresholding):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ from lrpca.core.observations import Observations
 from lrpca.core.offsets import with_offsets
 from lrpca.core.stragglers import with_stragglers_solved
 from lrpca.kernels import Pair
+from lrpca.kernels.thin import shrinking_gains
 from lrpca.network.adaptive import growth
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
 from lrpca.network.adaptive.blocks import without_patches
@@ -68,10 +68,11 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             data.nothing, data.nothing, rank, gain, gain, view, measured, 0.0, measured
         )
         if growth.is_all_outliers(data):
-            return replace(state, finished=True)
+            return state.but(finished=True)
         room, view = growth.most_rank(data, rank), crossed(view, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
-        return state.at(factors, view=view, weakest=algebra.weakest(factors))
+        first = algebra.Change(factors)
+        return state.at(factors, first.size, view=view, weakest=first.weakest)
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         return self._step(data, state, None)
@@ -110,17 +111,19 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         change = algebra.Change(after, state.working)
         if not math.isfinite(change.size):
             return state.at(after, finished=True)  # The driver reports it.
+        stepped = after
         if algebra.rank_of(after) > 1 and change.weakest < _WITHERED * state.weakest:
             after = growth.pruned(after, _WITHERED * state.weakest)
         if state.layer == 1 and algebra.rank_of(after) != state.asked:
             after = without_patches(after)  # They are plainer now than when they were added.
-        state = state.at(after, layer=state.layer + 1, moved=change.distance)
+        size = change.size if after is stepped else None
+        state = state.at(after, size, layer=state.layer + 1, moved=change.distance)
         return self._completed(data, state) if state.has_settled() else state
 
     def _completed(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """Mend the few lines that the layers have left far off."""
         if not isinstance(data, DenseObservations) or isinstance(data, Embedding):
-            return replace(state, finished=True)
+            return state.but(finished=True)
         factors = state.factors
         if not factors.rows.requires_grad:
             # Not under the stage's gain, which has shrunk just those lines.
@@ -138,15 +141,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
     def units(self, state: AdaptiveState) -> Pair:
         """The data's own, except that a line is held to be large only if its estimate is."""
-        gains = []
-        for side in (0, 1):
-            other = state.factors[1 - side].detach().T * state.units[1 - side]
-            own = state.factors[side].detach().T
-            squares = ((other @ other.T @ own) * own).sum(0).clamp_min_(1e-30)
-            gains.append(
-                (squares.median() / squares).sqrt_().clamp_max_(1).maximum(state.units[side])
-            )
-        return Pair(*gains)
+        return shrinking_gains(state.factors, state.units)
 
     def _grown_broadly(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """Look for further components once more, among the entries that are about to be dropped."""
@@ -156,7 +151,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if room > 0 and rank > state.began[0]:
             factors = self.initial(state.view, factors, state.broad, room, state.asked is not None)
         if algebra.rank_of(factors) <= rank:
-            return replace(state, broad=state.measured)
+            return state.but(broad=state.measured)
         measured = calibrate(state.view, factors, state.broad.clean)
         sizes = (algebra.weakest(factors), measured, (rank, state.broad.typical))
         units = (state.asked, state.units, state.gain, state.view)

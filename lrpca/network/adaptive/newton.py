@@ -6,8 +6,9 @@ from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
-from lrpca.kernels import Influence, Pair, factors_cpu, is_plain, is_thin
-from lrpca.kernels.figures import Figure, figure, on_host
+from lrpca.kernels import Influence, Pair, steps
+from lrpca.kernels.figures import Figure, on_host
+from lrpca.kernels.gram import inverse
 from lrpca.network.adaptive.calibration import Calibration
 
 # Lines whose residuals are more than this many times the typical ones count for less.
@@ -22,7 +23,7 @@ Short = tuple[bool, ...]
 
 
 def trust(scales: Tensor, typical: Figure) -> Tensor:
-    return (_TRUSTED * typical / scales).clamp_max(1.0) ** 2
+    return steps.trust(scales, _TRUSTED * typical)
 
 
 def newton_step(
@@ -39,15 +40,11 @@ def newton_step(
     pass updates both factors. Short lines get their own Gram matrices, and the sides take turns.
     Finding out which it is means waiting for a device, unless `short` says so.
     """
-    fused = is_thin(factors) and is_plain(*factors, *influence.threshold, *measured.scales, step)
-    left, right = _sides(_FusedSide if fused else _Side, factors, measured)
-    short = short or _short(data, left, right, measured)
+    sides = _regressors(factors, measured)
+    short = short or _short(data, sides, measured)
     if not any(short):
-        probes, features = Pair(left.probe, right.probe), Pair(left.leverage, right.leverage)
-        pull, weight = data.sweep(factors, influence, probes, features)
-        return Pair(
-            left.moved(pull.rows, weight.rows, step), right.moved(pull.cols, weight.cols, step)
-        )
+        sums = data.sweep(factors, influence, sides.probes, sides.leverage)
+        return steps.moved(factors, sides.probes, sums, step, LEAST_CURVATURE)
     # At full rank nothing is noise, and shrinking towards a prior would only hold the fit back.
     noise = measured.typical if algebra.rank_of(factors) < min(data.shape) else 0.0
     for side in (0, 1) if data.shape[0] >= data.shape[1] else (1, 0):
@@ -57,57 +54,18 @@ def newton_step(
 
 
 def short_lines(data: Observations, factors: Pair, measured: Calibration) -> Short:
-    left, right = _sides(_Side, factors, measured)
-    return _short(data, left, right, measured)
+    return _short(data, _regressors(factors, measured), measured)
 
 
-class _Side:
-    """A factor F with weights q on its rows, as the regressors of the other side's lines."""
-
-    def __init__(self, factor: Tensor, scales: Tensor, typical: Figure) -> None:
-        self.factor, (self.probe, self.leverage) = (
-            factor,
-            _regressors(factor, trust(scales, typical)),
-        )
-        self.largest_leverage = figure(self.leverage.max())
-
-    def moved(self, pull: Tensor, weight: Tensor, step: Figure) -> Tensor:
-        """After a pass with the other side's `probe` and `leverage`."""
-        move = _correction(pull, weight)
-        # Both corrections hold the block in span(L) × span(R), so each gives up half of it.
-        return self.factor + step * (move - 0.5 * self.factor @ (self.probe.T @ move))
+def _regressors(factors: Pair, measured: Calibration) -> steps.Regressors:
+    return steps.regressors(factors, measured.scales, _TRUSTED * measured.typical)
 
 
-class _FusedSide(_Side):
-    def __init__(self, factor: Tensor, scales: Tensor, typical: float) -> None:
-        found = factors_cpu.regressors(factor, scales, _TRUSTED * typical)
-        self.factor, (self.probe, self.leverage, self.largest_leverage) = factor, found
-
-    def moved(self, pull: Tensor, weight: Tensor, step: float) -> Tensor:
-        return factors_cpu.moved(self.factor, self.probe, pull, weight, step, LEAST_CURVATURE)
-
-
-def _sides(kind: type[_Side], factors: Pair, measured: Calibration) -> list[_Side]:
-    return [kind(*side, measured.typical) for side in zip(factors, measured.scales, strict=True)]
-
-
-def _regressors(factor: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Probing with q F (Fᵀ q F)⁻¹ preconditions the gradient inside the pass."""
-    weighted = factor * weights[:, None]
-    probe = weighted @ algebra.inverse(weighted.T @ factor)
-    return probe, (probe * factor).sum(1, keepdim=True)
-
-
-def _correction(pull: Tensor, weight: Tensor) -> Tensor:
-    curvature = weight / pull.shape[1]
-    return pull / curvature.clamp_min(LEAST_CURVATURE * curvature.detach().median() + 1e-12)
-
-
-def _short(data: Observations, left: _Side, right: _Side, measured: Calibration) -> Short:
-    rank, kept = left.factor.shape[1], data.share * measured.clean
+def _short(data: Observations, sides: steps.Regressors, measured: Calibration) -> Short:
+    rank, kept = algebra.rank_of(sides.probes), data.share * measured.clean
     if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
         return False, False
-    largest = on_host(right.largest_leverage, left.largest_leverage)
+    largest = on_host(*sides.largest[::-1])
     # How far a line's Gram matrix strays from the average when it keeps a random share.
     strays = (2 * math.sqrt(abs(each) * max(1 - kept, 0.1) / kept) for each in largest)
     return tuple(stray > 0.25 + 0.45 * min(1.0, max(rank - 5, 0) / 25) for stray in strays)
@@ -138,10 +96,10 @@ def _step_side(
         )
         # The factor's rows are their own prior. It steadies lines with few clean entries, and
         # vanishes with the residual.
-        prior = noise**2 * len(own) * algebra.inverse(own.T @ own)
+        prior = noise**2 * len(own) * inverse(own.T @ own)
         hessians = algebra.grams_from(sums, rank) + prior
         move = algebra.solve(hessians, pull - own @ prior)
     else:
-        move = _correction(*sweep(*_regressors(other, weights)))
+        move = steps.correction(*sweep(*steps.probe_and_leverage(other, weights)), LEAST_CURVATURE)
     moved = own + step * move
     return Pair(other, moved) if side else Pair(moved, other)

@@ -1,12 +1,13 @@
 """Where a run stands. A stage is the stretch of layers between two revisions of the rank."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from lrpca.core import factors as algebra
+from lrpca.core.copies import copy_as
 from lrpca.core.cross import MOST_RANK, Cross
 from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
@@ -57,11 +58,15 @@ class AdaptiveState(State):
     closed: bool = False
     """Whether this stage began by finding no further component."""
     finished: bool = False
+    size: float | None = None
+    """The root mean square of `working`, if that is known."""
 
-    def at(self, working: Pair, **changes: Any) -> "AdaptiveState":
-        return replace(
-            self, factors=algebra.unscaled(working, self.gain), working=working, **changes
-        )
+    def but(self, **changes: Any) -> "AdaptiveState":
+        return copy_as(AdaptiveState, self, **changes)
+
+    def at(self, working: Pair, size: float | None = None, **changes: Any) -> "AdaptiveState":
+        factors = algebra.unscaled(working, self.gain)
+        return self.but(factors=factors, working=working, size=size, **changes)
 
     @property
     def calm(self) -> float:
@@ -86,17 +91,15 @@ class AdaptiveState(State):
     def remeasured(self, measured: Calibration | None = None) -> "AdaptiveState":
         """`measured` is the next calibration, if that is known already."""
         if self.closed and self.idle >= PATIENCE:
-            return replace(self, idle=self.idle + 1)
-        measured = measured or calibrate(self.view, self.working, self.measured.clean)
-        state = replace(self, measured=measured)
-        if measured.clean > 0.9 * self.broad.clean:
-            most = max(measured.clean, self.broad.clean)
-            state = replace(state, broad=measured._replace(clean=most))
-        typical, worst = self.best
+            return self.but(idle=self.idle + 1)
+        measured = measured or calibrate(self.view, self.working, self.measured.clean, self.size)
+        broad, (typical, worst) = self.broad, self.best
+        if measured.clean > 0.9 * broad.clean:
+            broad = measured._replace(clean=max(measured.clean, broad.clean))
+        best, idle = self.best, self.idle + 1
         if measured.typical < 0.97 * typical or measured.worst < 0.97 * worst:
-            best = (min(typical, measured.typical), min(worst, measured.worst))
-            return replace(state, best=best, idle=0)
-        return replace(state, idle=self.idle + 1)
+            best, idle = (min(typical, measured.typical), min(worst, measured.worst)), 0
+        return self.but(measured=measured, broad=broad, best=best, idle=idle)
 
     def uncrossed_if_slow(self, before: "AdaptiveState") -> "AdaptiveState":
         """Go on to the whole matrix as soon as a cross of it stops giving quick progress."""
@@ -106,7 +109,7 @@ class AdaptiveState(State):
         easy = self.measured.clean > _MOSTLY_CLEAN and algebra.rank_of(self.factors) <= MOST_RANK
         if quick and easy and not (self.needs_revision or self.has_narrowed):
             return self
-        return replace(self, view=self.view.whole, moved=math.inf, idle=0)
+        return self.but(view=self.view.whole, moved=math.inf, idle=0)
 
     def has_settled(self) -> bool:
         """Whether the last move was small beside the statistical error of the fit, or rounding."""

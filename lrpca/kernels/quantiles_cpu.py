@@ -1,0 +1,174 @@
+"""The CPU's kernel for the quantiles of sampled lines. Each lane of a register takes one line."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from lrpca.kernels.columns import UNROLLED, Columns, count_under
+from lrpca.kernels.native import Kernel, Sides
+from lrpca.kernels.simd import WORD, Code, Pointer, Value, Variable, View, bits_of, integer_like
+from lrpca.kernels.spec import Pair
+from lrpca.kernels.threads import count_parts
+
+# The cost of an entry, in multiplications of a pass.
+SELECTING = 70
+_REGISTERS_AHEAD = 4
+
+
+class Lines(NamedTuple):
+    """The residual at the `picked` lines of the other side, which `stored` has as its rows."""
+
+    stored: View
+    picked: View
+    own_gain: View
+    other_gain: View
+    own: View
+    other: View
+
+    def write_quantiles(
+        self,
+        part: Value,
+        parts: Value,
+        smallest_key: Value,
+        outputs: Sequence[View],
+        levels: Sequence[View | Value],
+    ) -> Value:
+        """For a share of the lines. Any with nothing left gets NaN; says if there is one."""
+        code, real, size = part.code, self.stored.data.element, self.stored.height
+        stored = Columns(self.stored.data, self.stored.width, size, self.stored.down)
+        lanes, integer, crossing = stored.lanes, integer_like(real), self._crossing()
+        keys = code.scratch((size + UNROLLED) * lanes, integer)
+        terms, spare = code.scratch(self.own.width * lanes, real), code.scratch(lanes, real)
+        # Magnitudes sort as their bits do, and the largest of all stands for a missing one.
+        missing = code.constant((1 << (bits_of(real) - 1)) - 1, integer, lanes)
+        share, gaps = (stored.height // (parts * lanes) + 1) * lanes, code.accumulator(None, WORD)
+
+        def vector(view: View, start: Value) -> Value:
+            view.copy_column(start, 0, lanes, spare)
+            return spare.load(lanes)
+
+        for start in code.range((part * share + share).at_most(stored.height), part * share, lanes):
+            for k in code.range(self.own.width):
+                self.own.copy_column(start, k, lanes, terms + k * lanes)
+            gain = vector(self.own_gain, start)
+            present, lowest, highest = map(Variable, (missing * 0, missing, missing * 0))
+            for slot in code.range(size, 0, UNROLLED):
+                others, residuals = crossing + slot * (self.other.width + 1), []
+                for index in range(UNROLLED):
+                    line = (slot + index).at_most(size - 1)
+                    (
+                        stored.data + (stored.pitch * line + start) + _REGISTERS_AHEAD * lanes
+                    ).prefetch()
+                    residuals.append(Variable(stored[start, line] * gain * others[index]))
+                for k in code.range(self.own.width):
+                    term = (terms + k * lanes).load(lanes)
+                    for index, residual in enumerate(residuals):
+                        residual.value -= term * (others + (k + 1) * UNROLLED)[index]
+                for index, residual in enumerate(residuals):
+                    key = abs(residual.value).viewed_as(integer)
+                    counts = residual.value.equals(residual.value) & (
+                        key >= smallest_key.to(integer)
+                    )
+                    (keys + slot * lanes)[index * lanes] = key = key.where(counts, missing)
+                    present.value = (present.value + 1).where(counts, present.value)
+                    lowest.value = key.at_most(lowest.value)
+                    highest.value = key.at_least(highest.value).where(counts, highest.value)
+            gaps.value |= (present.value.equals(0) & stored.exists(start)).any().to(WORD)
+            for out, level in zip(outputs, levels, strict=True):
+                under = vector(level, start) if isinstance(level, View) else level.to(real)
+                order = (present.value.to(real) * under).to(integer).at_most(present.value - 1)
+                ends = (lowest.value, highest.value)
+                found = _select(keys, size, order.at_least(0), present.value, ends)
+                Columns.over(out)[start, 0] = found.where(present.value > 0, missing).viewed_as(
+                    real
+                )
+        return gaps.value > 0
+
+    def _crossing(self) -> Pointer:
+        """The other side's terms, for UNROLLED slots side by side, and NaN past the end."""
+        code, size, record = (
+            self.stored.data.code,
+            self.stored.height,
+            (self.other.width + 1) * UNROLLED,
+        )
+        crossing = code.scratch((size // UNROLLED + 1) * record, self.stored.data.element)
+        for slot in code.range((size + (UNROLLED - 1)) // UNROLLED * UNROLLED):
+            j = self.picked.at(slot.at_most(size - 1)).load()
+            place = crossing + (slot // UNROLLED * record + (slot & UNROLLED - 1))
+            place[0] = self.other_gain.at(j).load().where(slot < size, math.nan)
+            for k in code.range(self.other.width):
+                place[(k + 1) * UNROLLED] = self.other.at(j, k).load()
+        return crossing
+
+
+def _select(
+    keys: Pointer, size: Value, order: Value, count: Value, ends: tuple[Value, Value]
+) -> Value:
+    """In each lane, the one of `count` keys that has `order` under it.
+
+    The `ends` are bisected until it is the least that is left, or the largest.
+    """
+    code, lanes = keys.code, keys.code.lanes(keys.element)
+    low, high = Variable(ends[0]), Variable(ends[1] + 1)
+    under_low, under_high = Variable(order * 0), Variable(count)
+    going = Variable((order > 0).any())
+    for _ in code.while_true(going):
+        trial = low.value + ((high.value - low.value) >> 1)
+        under = count_under(keys, size, trial)
+        for side, total, moves in (
+            (low, under_low, under <= order),
+            (high, under_high, under > order),
+        ):
+            side.value, total.value = (
+                trial.where(moves, side.value),
+                under.where(moves, total.value),
+            )
+        hidden = (under_low.value < order) & (under_high.value > order + 1)
+        going.value = (hidden & (high.value - low.value > 1)).any()
+    least, largest = Variable(ends[1]), Variable(ends[0])
+    for slot in code.range(size, 0, UNROLLED):
+        for index in range(UNROLLED):
+            key = (keys + slot * lanes + index * lanes).load(lanes)
+            least.value = key.at_most(least.value).where(key >= low.value, least.value)
+            largest.value = key.at_least(largest.value).where(key < high.value, largest.value)
+    return least.value.where(under_low.value.equals(order), largest.value)
+
+
+@Kernel
+def _quantiles(
+    code: Code,
+    part: Value,
+    parts: Value,
+    smallest_key: Value,
+    stored: View,
+    picked: View,
+    gain: Sides,
+    factors: Sides,
+    *outputs_and_levels: Any,
+) -> None:
+    lines = Lines(stored, picked, gain.rows, gain.cols, factors.rows, factors.cols)
+    half = len(outputs_and_levels) // 2
+    outputs, levels = outputs_and_levels[:half], outputs_and_levels[half:]
+    with code.when(lines.write_quantiles(part, parts, smallest_key, outputs, levels)):
+        code.report(code.word(1))
+
+
+def line_quantiles(
+    stored: Tensor,
+    picked: Tensor,
+    gain: Pair,
+    factors: Pair,
+    levels: Sequence[Tensor | float],
+    nonzero: bool,
+) -> tuple[list[Tensor], bool]:
+    """As `row_quantiles` of `reference.sampled_residuals`, for contiguous `stored`.
+
+    A row with nothing left gets NaN, and the flag says whether there is any.
+    """
+    size, length = stored.shape
+    parts = count_parts(SELECTING * size * length)
+    outputs = [stored.new_empty(length) for _ in levels]
+    terms = (stored, picked, gain, factors, *outputs, *levels)
+    return outputs, _quantiles(parts, parts, int(nonzero), *terms)[0] > 0

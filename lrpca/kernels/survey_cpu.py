@@ -1,0 +1,161 @@
+"""The CPU's kernels that set a sample's residuals against a figure for each row and column."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from lrpca.kernels.band import smooth
+from lrpca.kernels.columns import Columns
+from lrpca.kernels.native import Kernel, Sides
+from lrpca.kernels.peak import Survey
+from lrpca.kernels.peak_cpu import tally, write_peak
+from lrpca.kernels.quantiles_cpu import SELECTING, Lines
+from lrpca.kernels.samples import Sample
+from lrpca.kernels.samples_cpu import write_residuals
+from lrpca.kernels.simd import DOUBLE, Code, Value, View
+from lrpca.kernels.spec import Pair
+from lrpca.kernels.threads import count_parts
+
+_FIGURES = 6
+
+
+def _larger(positions: Sides, lines: Sides) -> Columns:
+    """At each position, the larger figure of its two lines."""
+    larger = Columns.like(lines.rows._replace(height=positions.rows.height), 1)
+    for k in larger.code.range(larger.height):
+        i, j = positions.rows.at(k).load(), positions.cols.at(k).load()
+        larger.data[k] = lines.rows.at(i).load().at_least(lines.cols.at(j).load())
+    return larger
+
+
+def _write_survey(
+    ratios: Columns,
+    positions: Sides,
+    quantiles: Sides,
+    floor: Value,
+    discount: Value,
+    scales: Sides,
+) -> None:
+    """`ratios` holds the residuals at first. `scales` may be the `quantiles`."""
+    code, larger, floor = ratios.code, _larger(positions, quantiles), floor.to(ratios.real)
+    for at in ratios.registers():
+        ratios[at, 0] = abs(ratios[at, 0]).at_least(floor) / larger[at, 0].at_least(floor)
+    deviation, clean = write_peak(code, ratios, discount)
+    inside, near, _ = tally(code, ratios, deviation := deviation.at_least(1), 9)
+
+    typical, worst = code.accumulator(None, ratios.real), code.accumulator()
+    for side in code.range(2):
+        given, scale = Columns.of(quantiles[side]), Columns.over(scales[side])
+        for at in scale.registers():
+            scale[at, 0] = given[at, 0].at_least(floor) * deviation.to(scale.real)
+        worst.value = worst.value.at_least(scale.dot(0, scale, 0) / scale.height.to(DOUBLE))
+        typical.value = typical.value.at_least(scale.smallest(scale.height // 2))
+    code.report(deviation, typical.value, code.intrinsic("sqrt", worst.value), clean, inside, near)
+
+
+@Kernel
+def _survey(
+    code: Code,
+    _: Value,
+    values: View,
+    positions: Sides,
+    factors: Sides,
+    quantiles: Sides,
+    floor: Value,
+    discount: Value,
+    scales: Sides,
+) -> None:
+    write_residuals(values, positions, factors, residuals := Columns.like(values, 1))
+    _write_survey(residuals, positions, quantiles, floor, discount, scales)
+
+
+def survey(sample: Sample, factors: Pair, quantiles: Pair, floor: float, discount: float) -> Survey:
+    scales = Pair(torch.empty_like(quantiles.rows), torch.empty_like(quantiles.cols))
+    terms = (sample.values, sample.at, factors, quantiles, floor, discount, scales)
+    return Survey(scales, *_survey(1, *terms)[:_FIGURES])
+
+
+@Kernel
+def _survey_lines(
+    code: Code,
+    part: Value,
+    row_parts: Value,
+    col_parts: Value,
+    stored: Sides,
+    picked: Sides,
+    gain: Sides,
+    factors: Sides,
+    row_level: Value,
+    col_level: Value,
+    values: View,
+    positions: Sides,
+    floor: Value,
+    discount: Value,
+    residuals: View,
+    scales: Sides,
+) -> None:
+    """Parts take the rows' quantiles, the columns', and the residuals. The last to end goes on."""
+    with code.either(part < row_parts + col_parts) as (of_lines, of_sample):
+        with of_lines:
+            side = (part >= row_parts).to(part.raw.type)
+            terms = (gain[side], gain.other(side), factors[side], factors.other(side))
+            share = (part - side * row_parts, col_parts.where(side > 0, row_parts))
+            level = col_level.where(side > 0, row_level)
+            lines = Lines(stored[side], picked[side], *terms)
+            with code.when(lines.write_quantiles(*share, code.word(0), [scales[side]], [level])):
+                code.report(code.word(1), first=_FIGURES)
+        with of_sample:
+            write_residuals(values, positions, factors, Columns.over(residuals))
+    with code.when(code.ends_last()):
+        _write_survey(Columns.over(residuals), positions, scales, floor, discount, scales)
+
+
+def survey_lines(
+    lines: tuple[Pair, Pair, Pair],
+    levels: Sequence[float],
+    sample: Sample,
+    factors: Pair,
+    floor: float,
+    discount: float,
+) -> Survey | None:
+    """`survey` with the quantiles of both sides, or None if some line has no entry.
+
+    `lines` has the stored samples, the places that they were picked from, and the gains.
+    """
+    parts = [count_parts(SELECTING * side.numel()) for side in lines[0]]
+    scales = Pair(torch.empty_like(lines[2].rows), torch.empty_like(lines[2].cols))
+    sampled = (sample.values, sample.at, floor, discount, torch.empty_like(sample.values))
+    threads = count_parts(SELECTING * (lines[0].rows.numel() + lines[0].cols.numel()))
+    found = _survey_lines.run(
+        sum(parts) + 1, threads, *parts, *lines, factors, *levels, *sampled, scales
+    )
+    return None if found[_FIGURES] else Survey(scales, *found[:_FIGURES])
+
+
+@Kernel
+def _mean_influence(
+    code: Code,
+    _: Value,
+    values: View,
+    positions: Sides,
+    factors: Sides,
+    threshold: Sides,
+    softness: Value,
+) -> None:
+    write_residuals(values, positions, factors, residuals := Columns.like(values, 1))
+    limits = _larger(positions, threshold)
+    energy, weights = code.accumulator(limits.lanes), code.accumulator(limits.lanes)
+    for at in limits.registers():
+        e = residuals[at, 0].where(limits.exists(at), math.nan)
+        inverse = code.constant(1, limits.real) / limits[at, 0]
+        pull, weight = (x.to(DOUBLE) for x in smooth(e, inverse, softness.to(limits.real)))
+        energy.value, weights.value = energy.value + pull * pull, weights.value + weight
+    code.report(*(code.total(x.value) / values.height.to(DOUBLE) for x in (energy, weights)))
+
+
+def mean_influence(
+    sample: Sample, factors: Pair, threshold: Pair, softness: float
+) -> tuple[float, float]:
+    found = _mean_influence(1, sample.values, sample.at, factors, threshold, softness)
+    return found[0], found[1]
