@@ -96,8 +96,7 @@ class DenseObservations(Observations):
         return found or super().survey(factors, size, levels, floor, discount)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
-        stored = self.whole_lines(lines, side)
-        values = stored.mul_(self.gain[side][lines, None]).mul_(self.gain[1 - side])
+        values = self.scaled_lines(lines, side)
         return values.addmm_(factors[side][lines], factors[1 - side].T, alpha=-1).abs_() <= limit
 
     def restricted(self, keep: Pair) -> "DenseObservations":
@@ -119,6 +118,11 @@ class DenseObservations(Observations):
     def whole_lines(self, lines: Tensor, side: int) -> Tensor:
         """Some rows (side 0) or columns (side 1) as stored, one a row."""
         return self._stored(lambda whole: gather_columns(whole if side else whole.T, lines))
+
+    def scaled_lines(self, lines: Tensor, side: int) -> Tensor:
+        """`whole_lines` as solvers see them."""
+        stored = self.whole_lines(lines, side)
+        return stored.mul_(self.gain[side][lines, None]).mul_(self.gain[1 - side])
 
     def _count_observed(self) -> Pair:
         m, n = self.shape

@@ -137,6 +137,14 @@ def solve(grams: Tensor, targets: Tensor) -> Tensor:
     return torch.linalg.solve_ex(eased(grams), targets[:, :, None]).result[:, :, 0]
 
 
+def weighted_fit(lines: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
+    """Each line's coefficients in `basis`, by weighted least squares. NaN is left out."""
+    weights = (weights * (lines == lines)).nan_to_num()
+    grams = grams_from((weights @ outer_products(basis)).flatten(0, -2), basis.shape[1])
+    targets = (weights * lines).nan_to_num() @ basis
+    return solve(grams, targets.flatten(0, -2)).view(targets.shape)
+
+
 def outer_products(factor: Tensor) -> Tensor:
     """The upper triangle of each row's outer product with itself: features that sum to Grams."""
     first, second = torch.triu_indices(factor.shape[1], factor.shape[1], device=factor.device)

@@ -46,7 +46,7 @@ def _with_levels(data: DenseObservations, factors: Pair, side: int) -> Pair:
     if not 0 < len(lines) * data.shape[1 - side] <= _MOST_ENTRIES:
         return factors
     own, other = factors[side], factors[1 - side]
-    values = data.whole_lines(lines, side) * data.gain[side][lines, None] * data.gain[1 - side]
+    values = data.scaled_lines(lines, side)
     other = torch.cat([other, data.gain[1 - side][:, None] / data.gain[1 - side].max()], 1)
     own = torch.cat([own, torch.zeros_like(own[:, :1])], 1)
     with torch.no_grad():
@@ -77,12 +77,9 @@ def _biased(data: Observations, factors: Pair, side: int) -> tuple[Tensor, Tenso
 def _robust_fit(lines: Tensor, regressors: Tensor) -> Tensor:
     """Reweighted least squares with Cauchy's weights, from each line's median."""
     residuals = lines - lines.nanmedian(1, keepdim=True).values
-    products, known = algebra.outer_products(regressors), lines.nan_to_num()
     for _ in range(_ROUNDS):
         scale = 3 * _typical(residuals)[:, None] + 1e-12 * _typical(lines)[:, None]
-        weights = (1 / (1 + (residuals / scale).square())).nan_to_num()
-        grams = algebra.grams_from(weights @ products, regressors.shape[1])
-        fitted = algebra.solve(grams, (weights * known) @ regressors)
+        fitted = algebra.weighted_fit(lines, 1 / (1 + (residuals / scale).square()), regressors)
         residuals = lines - fitted @ regressors.T
     return fitted
 

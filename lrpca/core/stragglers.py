@@ -39,8 +39,7 @@ def with_stragglers_solved(data: DenseObservations, factors: Pair) -> Pair:
         tries = min(_TRIES, _MOST_WORK // (length * max(len(lines), 1)))
         if not 0 < len(lines) <= len(count) / 4 or tries < _FEWEST_TRIES:
             continue
-        stored = data.whole_lines(lines, side)
-        values = (stored * data.gain[side][lines, None] * data.gain[1 - side]).double()[:, None]
+        values = data.scaled_lines(lines, side).double()[:, None]
         basis, old = factors[1 - side].double(), factors[side][lines].double()[:, None]
         if length <= _LONGEST_SHORT:
             found = _from_subsets(values, basis, tries)
@@ -56,20 +55,11 @@ def with_stragglers_solved(data: DenseObservations, factors: Pair) -> Pair:
     return factors
 
 
-def _weighted_fit(values: Tensor, weights: Tensor, basis: Tensor) -> Tensor:
-    weights = (weights * (values == values)).nan_to_num()
-    grams = algebra.grams_from(
-        (weights @ algebra.outer_products(basis)).flatten(0, 1), basis.shape[1]
-    )
-    targets = (weights * values).nan_to_num() @ basis
-    return algebra.solve(grams, targets.flatten(0, 1)).view(targets.shape)
-
-
 def _from_subsets(values: Tensor, basis: Tensor, count: int) -> Tensor:
     """Each fits as many of a line's entries, drawn at random, as there are unknowns."""
     draws = gaussian(count, len(basis), basis).where(values == values, -torch.inf)
     weights = torch.zeros_like(draws).scatter_(2, draws.topk(basis.shape[1]).indices, 1.0)
-    return _weighted_fit(values, weights, basis)
+    return algebra.weighted_fit(values, weights, basis)
 
 
 def _annealed(values: Tensor, basis: Tensor, old: Tensor, starts: int) -> Tensor:
@@ -86,6 +76,6 @@ def _annealed(values: Tensor, basis: Tensor, old: Tensor, starts: int) -> Tensor
         residuals = values - fit @ basis.T
         weights = (-0.5 * (residuals / scale).square()).clamp_min(-60).exp()
         weights = weights * emphasis if index < _DIVERSE_ROUNDS else weights
-        fit = fit + _weighted_fit(residuals, weights.where(weights > 1e-20, 0), basis)
+        fit = fit + algebra.weighted_fit(residuals, weights.where(weights > 1e-20, 0), basis)
         scale = scale * closing
     return fit
