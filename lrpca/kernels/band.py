@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrpca.kernels.simd import Code, Operand, Pointer, Value, View, bits_of
-from lrpca.kernels.spec import LARGEST_RATIO
+from lrpca.kernels.spec import FARTHEST_RATIO
 
 _PANEL_BYTES = 320_000
 # The order of the packed terms of a side. Probes and features follow the factor.
@@ -42,13 +42,11 @@ class Side(NamedTuple):
 
 def smooth(e: Value, inverse: Value, softness: Value) -> tuple[Value, Value]:
     """The pull and the weight, at the threshold 1 / `inverse`."""
-    u = abs(e) * inverse
-    bounded = u.at_most(LARGEST_RATIO)
-    cube = bounded * bounded * bounded
-    top = softness * cube + 1
-    # With one power of u left unbounded, the pull levels off by itself.
-    present = abs(e) < np.inf
-    weight = (top / (cube * u + top)).where(present, 0)
+    signed = e * inverse
+    u, square = abs(signed), signed * signed
+    top, present = softness * u * square + 1, u < FARTHEST_RATIO
+    # The fence keeps the masking inside the division, which saves an instruction.
+    weight = e.code.intrinsic("arithmetic.fence", (top / (square * square + top)).where(present, 0))
     return (weight * e).where(present, 0), weight
 
 

@@ -1,6 +1,6 @@
 """The form of the pass for low ranks: a band's row sums stay in registers from end to end.
 
-It runs in two thirds of the time of the general form, but is compiled for each set of widths.
+It is a third quicker than the general form at rank 2, but is compiled for each set of widths.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from lrpca.kernels.simd import Code, Value, Variable
 _HEIGHTS = (4, 3)
 # Registers for constants and for the term in hand.
 _SPARE = 5
-# Past these, the general form shares its loads well enough to be as quick.
-_MOST_RANK, _MOST_TERMS = 4, 8
+# Past this, the general form shares its loads well enough to be as quick.
+_MOST_TERMS = 8
 
 
 class Widths(NamedTuple):
@@ -26,7 +26,7 @@ class Widths(NamedTuple):
         """The rows of a band whose sums, pulls and weights fit in the registers; 0 if too few."""
         each = self.col_probes + self.col_features + (2 if self.row_features else 1)
         fitting = (height for height in _HEIGHTS if height * each + _SPARE <= registers)
-        return next(fitting, 0) if self.rank <= _MOST_RANK and max(self) <= _MOST_TERMS else 0
+        return next(fitting, 0) if max(self) <= _MOST_TERMS else 0
 
 
 class UnrolledBand(Band):

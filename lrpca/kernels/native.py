@@ -110,21 +110,25 @@ class Kernel:
         words: list[Any] = [0, parts, 0, 0]
         kinds: list[Any] = [processor()]
         for argument in arguments:
-            kind: Any = type(argument)
+            kind = type(argument)
             if kind is float or kind is int:
                 words.append(argument)
+                kinds.append(kind)
             elif kind is Pair:
-                words += _describe(argument[0]) + _describe(argument[1])
-                kind = (argument[0].dtype, argument[1].dtype)
-            elif kind is Tensor or isinstance(argument, Tensor):
-                words += _describe(argument)
-                kind = argument.dtype
+                rows, cols = argument
+                shape = rows.shape
+                words += (rows.data_ptr(), *shape, *rows.stride())
+                words += (cols.data_ptr(), *cols.shape, *cols.stride())
+                kinds.append((len(shape), rows.dtype, cols.dtype))
+            elif isinstance(argument, Tensor):
+                shape = argument.shape
+                words += (argument.data_ptr(), *shape, *argument.stride())
+                kinds.append((len(shape), argument.dtype))
             elif isinstance(argument, np.generic):
                 words.append(argument.item())
-                kind = type(words[-1])
+                kinds.append(type(words[-1]))
             else:
-                kind = argument
-            kinds.append(kind)
+                kinds.append(argument)
         if (key := tuple(kinds)) not in self.tasks:
             with _compiling:
                 fields = "".join("d" if type(word) is float else "q" for word in words)
@@ -177,23 +181,20 @@ class Kernel:
         return module
 
 
-def _describe(tensor: Tensor) -> tuple[int, ...]:
-    shape, strides = tensor.shape, tensor.stride()
-    if len(strides) == 1:
-        return tensor.data_ptr(), shape[0], strides[0], 1, 0
-    return tensor.data_ptr(), shape[0], strides[0], shape[1], strides[1]
-
-
 def _argument(kind: Any, words: Iterator[Pointer]) -> Any:
     if kind is int or kind is float:
         return next(words).viewed_as(WORD if kind is int else DOUBLE).load()
-    if type(kind) is tuple:
-        return Sides(*(_argument(dtype, words) for dtype in kind))
-    if not isinstance(kind, torch.dtype):
+    if type(kind) is not tuple:
         return kind
+    views = [_view(kind[0], dtype, words) for dtype in kind[1:]]
+    return views[0] if len(views) == 1 else Sides(*views)
+
+
+def _view(dimensions: int, dtype: torch.dtype, words: Iterator[Pointer]) -> View:
     address = next(words).viewed_as(POINTER).load()
-    data = Pointer(address.code, address.raw, _ELEMENTS[kind])
-    return View(data, *(next(words).load() for _ in range(4)))
+    code, sizes = address.code, [next(words).load() for _ in range(2 * dimensions)]
+    across = sizes[1::2] if dimensions == 2 else (code.word(1), code.word(0))
+    return View(Pointer(code, address.raw, _ELEMENTS[dtype]), *sizes[::dimensions], *across)
 
 
 def _machine(target: Processor) -> Any:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lrpca.kernels.jit import compiled
-from lrpca.kernels.spec import LARGEST_RATIO, Pair
+from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Pair
 from lrpca.kernels.threads import run_parts
 
 Array = np.ndarray
@@ -68,7 +68,7 @@ def _through_smooth(e: Array, d: Array, weight: Array, limit: Array, soft: Any) 
     for j in range(len(e)):
         edge, incoming = limit[j], d[j]
         ratio = e[j] / edge
-        present, near = real(ratio == ratio), real(abs(ratio) <= far)
+        present, near = real(abs(ratio) < real(FARTHEST_RATIO)), real(abs(ratio) <= far)
         ratio = max(-far, min(far, ratio)) if present != zero else zero
         cube = abs(ratio) * ratio * ratio
         inverse = present / (one + soft * cube + cube * abs(ratio))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lrpca.kernels.spec import LARGEST_RATIO, Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Influence, Matrix, Pair, Sums
 
 # On a CPU a block should stay in cache; elsewhere it should be worth a kernel launch.
 _CPU_BLOCK_ENTRIES = 1 << 17
@@ -30,6 +30,7 @@ def pull_and_weight(
         inside = residual.abs() <= threshold
         bounded = torch.minimum(residual.abs(), threshold) * residual.sign()
         return torch.where(inside, residual, softness * bounded), (inside & present).to(residual)
+    present = present & (residual.abs() < FARTHEST_RATIO * threshold)
     reach = LARGEST_RATIO * threshold
     bounded = residual.clamp(-reach, reach)
     size = (bounded / threshold).abs()

@@ -6,6 +6,8 @@ from torch import Tensor
 
 # "smooth" may treat larger u as this one, which keeps its powers clear of overflow and denormals.
 LARGEST_RATIO = 1e4
+# From this u on an entry counts as missing. Its fourth power is still a float32.
+FARTHEST_RATIO = 1e9
 
 
 class Pair(NamedTuple):
@@ -51,7 +53,7 @@ class Influence(NamedTuple):
     - "clamp": within ζ, ψ = e and w = 1. Beyond it, ψ = softness * ζ * sign(e) and w = 0. Softness
       1 is what soft thresholding leaves of e, and softness 0 what hard thresholding leaves.
     - "smooth": the same with the corners rounded, so that ζ can be learned. With u = |e| / ζ,
-      w = (1 + softness * u³) / (1 + softness * u³ + u⁴) and ψ = w * e.
+      w = (1 + softness * u³) / (1 + softness * u³ + u⁴) and ψ = w * e, up to FARTHEST_RATIO.
 
     Missing entries have ψ = w = 0.
     """

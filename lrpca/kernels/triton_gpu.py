@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lrpca.kernels.spec import LARGEST_RATIO, Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import FARTHEST_RATIO, Influence, Matrix, Pair, Sums
 
 # The pipelining of more stages would load a partial sum before the previous tile has stored it.
 OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
@@ -24,7 +24,7 @@ _MOST_PARTIAL = 1 / 16
 _TILE = tl.constexpr(32)
 # The least size that `tl.dot` takes. Widths are walked in chunks of it, padded with zeros.
 _CHUNK = tl.constexpr(16)
-_LARGEST_RATIO = tl.constexpr(LARGEST_RATIO)
+_FARTHEST_RATIO = tl.constexpr(FARTHEST_RATIO)
 
 
 @triton.jit
@@ -62,13 +62,13 @@ def _pull_and_weight(
     residual: tl.tensor, threshold: tl.tensor, softness: tl.tensor, smooth: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     if smooth:
-        reach = _LARGEST_RATIO * threshold
-        bounded = tl.minimum(tl.maximum(residual, -reach), reach)
-        size = tl.abs(bounded / threshold)
+        counts = tl.abs(residual) < _FARTHEST_RATIO * threshold
+        counted = tl.where(counts, residual, 0.0)
+        size = tl.abs(counted / threshold)
         cube = size * size * size
         top = 1 + softness * cube
-        weight = top / (top + cube * size)
-        pull = weight * bounded
+        weight = tl.where(counts, top / (top + cube * size), 0.0)
+        pull = weight * counted
     else:
         inside = tl.abs(residual) <= threshold
         weight = inside.to(residual.dtype)

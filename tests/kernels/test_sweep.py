@@ -119,6 +119,15 @@ def test_narrower_registers(features, dtype, monkeypatch):
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
+@pytest.mark.parametrize("sweep", [kernels.sweep, reference.sweep])
+def test_the_smooth_pull_levels_off_and_then_ends(sweep):
+    values, ones = torch.tensor([[1e3, -1e8, 1e10, -3e38]]).T, Pair(torch.ones(4), torch.ones(1))
+    nothing, probes = Pair(torch.ones(4, 0), torch.ones(1, 0)), Pair(*(x[:, None] for x in ones))
+    influence = Influence(ones, 0.5, "smooth")
+    pull = sweep(Matrix(values, None, ones), nothing, influence, probes, nothing).pull.rows
+    assert pull[:, 0].tolist() == pytest.approx([0.5, -0.5, 0, 0], abs=1e-3)
+
+
 def test_terms_of_the_wrong_length_are_refused_before_they_are_read():
     matrix, factors, *rest = arguments(20, 9)
     with pytest.raises(ValueError, match="fit"):

@@ -118,7 +118,7 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     mixed = gaussian(sampled.shape[1], width, sampled)
     guess = qr(sampled @ (sampled.T @ (sampled @ mixed)))[0]
     # A trace of every direction lets later rounds find what those rows do not show.
-    return guess + gaussian(len(guess), width, guess) * (0.01 / math.sqrt(len(guess)))
+    return guess.add_(gaussian(len(guess), width, guess), alpha=0.01 / math.sqrt(len(guess)))
 
 
 def _before_gap(sigma: list[float], count: int) -> int:
