@@ -47,7 +47,7 @@ def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
         return False
     # The window cuts off a line that is further out, so its step would tell only a part.
     lagging = any(lines.longest_step > (0.5 * WINDOW * tolerance) ** 2 for lines in sides)
-    if lagging or sum(lines.mean_step for lines in sides) > (_MARGIN * tolerance) ** 2:
+    if lagging or not sum(lines.mean_step for lines in sides) <= (_MARGIN * tolerance) ** 2:
         return False
     for side, lines in enumerate(sides):
         # With less than all of one direction lost to outliers, no Gram matrix need be formed.

@@ -17,7 +17,13 @@ from lrpca.kernels.figures import Figure
 from lrpca.kernels.peak import Survey
 from lrpca.kernels.reference import row_blocks, sampled_residuals
 from lrpca.kernels.residuals import survey_lines
-from lrpca.kernels.samples import Sample, gather_columns, gather_entries, sampled_quantiles
+from lrpca.kernels.samples import (
+    LineSamples,
+    Sample,
+    gather_columns,
+    gather_entries,
+    sampled_quantiles,
+)
 
 _MOST_DRAWS = 1 << 22
 _MOST_CONSTANT = 0.8
@@ -89,10 +95,11 @@ class DenseObservations(Observations):
     def survey(
         self, factors: Pair, size: int, levels: Sequence[Figure], floor: Figure, discount: float
     ) -> Survey:
-        stored, picked = map(Pair, self.crossing_lines(size, 0), self.crossing_lines(size, 1))
-        found = survey_lines(
-            (stored, picked, self.gain), levels, self.sample, factors, floor, discount
-        )
+        found = None
+        if self.constant is None:  # Those lines have no sample.
+            stored, picked = map(Pair, self.crossing_lines(size, 0), self.crossing_lines(size, 1))
+            lines = LineSamples(stored, picked, self.gain)
+            found = survey_lines(lines, levels, self.sample, factors, floor, discount)
         return found or super().survey(factors, size, levels, floor, discount)
 
     def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:

@@ -1,6 +1,8 @@
 """How large the residuals of the clean entries are, when most entries may not be clean."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -26,16 +28,18 @@ class Peak(NamedTuple):
 
 def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
     """A fit can zero `free_share` of the residuals whatever the data, so those are discounted."""
-    count = residuals.shape[0]
-    deviation, clean = measure_peak(residuals, discounted(free_share) * count)
-    return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share)
+    return _peak(partial(measure_peak, residuals), residuals.shape[0], free_share)
 
 
 def noise_of(data: Observations, factors: Pair) -> float:
     """By the peak of the sample's residuals."""
-    count, free_share = data.sample.values.shape[0], data.free_share(rank_of(factors))
-    deviation, clean = measure_fit(data.sample, factors, discounted(free_share) * count)
-    return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share).noise
+    sample, free_share = data.sample, data.free_share(rank_of(factors))
+    return _peak(partial(measure_fit, sample, factors), sample.values.shape[0], free_share).noise
+
+
+def _peak(measure: Callable[[float], tuple[float, ...]], count: int, free_share: float) -> Peak:
+    deviation, clean = measure(discounted(free_share) * count)
+    return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share)
 
 
 def discounted(free_share: float) -> float:

@@ -28,8 +28,6 @@ class Observations(ABC):
     """
 
     shape: tuple[int, int]
-    values: Tensor
-    """As the caller stored them."""
     unit: float
     gain: Pair
     """Entry (i, j) as solvers see it is the stored one times `gain.rows[i] * gain.cols[j]`."""

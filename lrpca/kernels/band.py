@@ -14,7 +14,9 @@ GAIN, THRESHOLD, FACTOR = range(3)
 _TINY = 1e-37
 
 
-class Side(NamedTuple):
+class Terms(NamedTuple):
+    """Of the rows, or of the columns."""
+
     gain: View
     threshold: View
     factor: View
@@ -50,13 +52,13 @@ def smooth(e: Value, inverse: Value, softness: Value) -> tuple[Value, Value]:
     return (weight * e).where(present, 0), weight
 
 
-class Task(NamedTuple):
+class Rectangle(NamedTuple):
     """One thread's part of a pass."""
 
     values: View
     mask: View | None
-    rows: Side
-    cols: Side
+    rows: Terms
+    cols: Terms
     height: Value
     width: Value
     smooth: bool
@@ -66,15 +68,15 @@ class Task(NamedTuple):
 class Band(ABC):
     """Writes the code for `height` rows, which takes `span` registers of columns at a time."""
 
-    def __init__(self, code: Code, task: Task, height: int, span: int) -> None:
-        rows, cols = self.rows, self.cols = task.rows, task.cols
-        self.code, self.task, self.real = code, task, rows.gain.data.element
+    def __init__(self, code: Code, area: Rectangle, height: int, span: int) -> None:
+        rows, cols = self.rows, self.cols = area.rows, area.cols
+        self.code, self.area, self.real = code, area, rows.gain.data.element
         self.lanes, self.height, self.span = code.lanes(self.real), height, span
-        self.softness = task.softness.to(self.real)
+        self.softness = area.softness.to(self.real)
         # A panel holds a block for each register of columns: their terms and then their sums.
         self.col_sums = rows.probe.width + rows.feature.width
         self.block = (cols.packed + self.col_sums) * self.lanes
-        blocks = (task.width // self.lanes).at_least(0) + 1
+        blocks = (area.width // self.lanes).at_least(0) + 1
         panels = blocks * self.block * (bits_of(self.real) // 8) // _PANEL_BYTES + 1
         blocks = self.whole_spans((blocks + panels - 1) // panels)
         self.panel = code.scratch(blocks * self.block, self.real)
@@ -82,11 +84,11 @@ class Band(ABC):
         # Likewise a record for each band. They are kept if another panel will want them.
         self.row_sums = cols.probe.width + cols.feature.width
         record = (rows.packed + self.row_sums) * height
-        self.record_step = record.where(self.panel_width < task.width, 0)
-        kept = (task.height // height).at_least(0) * self.record_step
+        self.record_step = record.where(self.panel_width < area.width, 0)
+        kept = (area.height // height).at_least(0) * self.record_step
         self.records = self.record = code.scratch(kept + record, self.real)
 
-        self.matrices = [task.values] if task.mask is None else [task.values, task.mask]
+        self.matrices = [area.values] if area.mask is None else [area.values, area.mask]
         self.edges = [
             code.scratch(self.panel_width * height, matrix.data.element) for matrix in self.matrices
         ]
@@ -122,7 +124,7 @@ class Band(ABC):
                 (line + stride * self.height).prefetch()
             tiles.append([line.load(self.lanes) for line in lines])
         stored = [y.to(self.real) for y in tiles[0]]
-        if self.task.mask is None:
+        if self.area.mask is None:
             return stored
         return [y.where(flag > 0, np.nan) for y, flag in zip(stored, tiles[1], strict=True)]
 
@@ -141,7 +143,7 @@ class Band(ABC):
         """The pull and the weight of each row."""
         limits = self.across(block, THRESHOLD)
         sides = zip(residuals, self.down(THRESHOLD), strict=True)
-        if self.task.smooth:
+        if self.area.smooth:
             return [smooth(e, limits.at_most(own), self.softness) for e, own in sides]
         return [self._clamp(e, limits.at_least(own)) for e, own in sides]
 

@@ -4,7 +4,7 @@ A tile is a band's rows by one register, and gives its column sums at once. Its 
 then wait in the first-level cache until a strip of tiles gives the row sums.
 """
 
-from lrpca.kernels.band import FACTOR, Band, Task
+from lrpca.kernels.band import FACTOR, Band, Rectangle
 from lrpca.kernels.simd import Code, Pointer, Value, Variable
 
 _STRIP_TILES = 21
@@ -13,9 +13,9 @@ _AT_ONCE = 3
 
 
 class StripBand(Band):
-    def __init__(self, code: Code, task: Task, wide: bool) -> None:
+    def __init__(self, code: Code, area: Rectangle, wide: bool) -> None:
         """A span of several tiles shares each term that is loaded, but must be `wide` for it."""
-        super().__init__(code, task, code.registers // 4, _AT_ONCE if wide else 1)
+        super().__init__(code, area, code.registers // 4, _AT_ONCE if wide else 1)
         self.tile = self.height * self.lanes
         self.strip = code.scratch(2 * self.tile * _STRIP_TILES, self.real)
 

@@ -5,7 +5,7 @@ It is a third quicker than the general form at rank 2, but is compiled for each 
 
 from typing import NamedTuple
 
-from lrpca.kernels.band import FACTOR, Band, Task
+from lrpca.kernels.band import FACTOR, Band, Rectangle
 from lrpca.kernels.simd import Code, Value, Variable
 
 _HEIGHTS = (4, 3)
@@ -30,8 +30,8 @@ class Widths(NamedTuple):
 
 
 class UnrolledBand(Band):
-    def __init__(self, code: Code, task: Task, widths: Widths) -> None:
-        super().__init__(code, task, widths.height(code.registers), 1)
+    def __init__(self, code: Code, area: Rectangle, widths: Widths) -> None:
+        super().__init__(code, area, widths.height(code.registers), 1)
         self.widths = widths
 
     def run(self, blocks: Value) -> None:

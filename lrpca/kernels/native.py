@@ -89,9 +89,9 @@ class Sides:
 class Kernel:
     """Decorates `write(code, part, *arguments)`, which is then called as `(parts, *arguments)`.
 
-    The parts run at once. A CPU tensor arrives as a `View`, a `Pair` of them as `Sides`, and an int
-    or a float as a `Value`. None, bools and named tuples arrive as they are. Each case of those and
-    of the dtypes is compiled apart.
+    The parts run at once. A CPU tensor arrives as a `View`, a `Pair` of vectors or of matrices as
+    `Sides`, and an int or a float as a `Value`. None, bools and named tuples arrive as they are.
+    Each case of those and of the dtypes is compiled apart.
     """
 
     def __init__(self, write: Callable[..., None]) -> None:

@@ -28,7 +28,7 @@ def ratios_beyond_chance(
         (side.cpu() for side in quantiles),
         torch.empty_like(quantiles[0], device="cpu"),
     )
-    terms = (low, high, *levels, counts.cpu(), float(size), least, math.log(least) ** 2, out)
+    terms = (low, high, *levels, counts.cpu(), float(size), float(least), math.log(least) ** 2, out)
     uneven = _ratios(1, *terms)[0] > 0
     return out.to(counts.device), uneven
 

@@ -9,7 +9,7 @@ from lrpca.kernels import peak, peak_cpu, survey_cpu
 from lrpca.kernels.figures import Figure
 from lrpca.kernels.plain import is_plain
 from lrpca.kernels.reference import pull_and_weight
-from lrpca.kernels.samples import Sample
+from lrpca.kernels.samples import LineSamples, Sample
 from lrpca.kernels.spec import Influence, Pair
 
 
@@ -38,7 +38,7 @@ def survey(
 
 
 def survey_lines(
-    lines: tuple[Pair, Pair, Pair],
+    lines: LineSamples,
     levels: Sequence[Figure],
     sample: Sample,
     factors: Pair,
@@ -46,10 +46,10 @@ def survey_lines(
     discount: float,
 ) -> peak.Survey | None:
     """`survey_cpu.survey_lines`, or None where that does not serve."""
-    simple = isinstance(levels[0], float) and sample.is_plain_with(factors) and is_plain(*lines[2])
-    return (
-        survey_cpu.survey_lines(lines, levels, sample, factors, floor, discount) if simple else None
-    )
+    plain = sample.is_plain_with(factors) and is_plain(*lines.stored, *lines.gain)
+    if not (plain and isinstance(levels[0], float)):
+        return None
+    return survey_cpu.survey_lines(lines, levels, sample, factors, floor, discount)
 
 
 def mean_influence(sample: Sample, factors: Pair, influence: Influence) -> tuple[float, Figure]:

@@ -38,6 +38,14 @@ class Sample(NamedTuple):
         return Sample(rows, cols, values * gain.rows.take(rows) * gain.cols.take(cols))
 
 
+class LineSamples(NamedTuple):
+    """For each side, the lines of the other that were `picked`, as the rows of `stored`."""
+
+    stored: Pair
+    picked: Pair
+    gain: Pair
+
+
 def gather_entries(values: Tensor, at: Pair) -> Tensor:
     return samples_cpu.pick(values, at) if is_plain(values) else values[at.rows, at.cols]
 

@@ -11,7 +11,7 @@ from lrpca.kernels.native import Kernel, Sides
 from lrpca.kernels.peak import Survey
 from lrpca.kernels.peak_cpu import tally, write_peak
 from lrpca.kernels.quantiles_cpu import SELECTING, Lines
-from lrpca.kernels.samples import Sample
+from lrpca.kernels.samples import LineSamples, Sample
 from lrpca.kernels.samples_cpu import write_residuals
 from lrpca.kernels.simd import DOUBLE, Code, Value, View
 from lrpca.kernels.spec import Pair
@@ -112,21 +112,18 @@ def _survey_lines(
 
 
 def survey_lines(
-    lines: tuple[Pair, Pair, Pair],
+    lines: LineSamples,
     levels: Sequence[float],
     sample: Sample,
     factors: Pair,
     floor: float,
     discount: float,
 ) -> Survey | None:
-    """`survey` with the quantiles of both sides, or None if some line has no entry.
-
-    `lines` has the stored samples, the places that they were picked from, and the gains.
-    """
-    parts = [count_parts(SELECTING * side.numel()) for side in lines[0]]
-    scales = Pair(torch.empty_like(lines[2].rows), torch.empty_like(lines[2].cols))
+    """`survey` with the quantiles of both sides, or None if some line has no entry."""
+    parts = [count_parts(SELECTING * side.numel()) for side in lines.stored]
+    scales = Pair(torch.empty_like(lines.gain.rows), torch.empty_like(lines.gain.cols))
     sampled = (sample.values, sample.at, floor, discount, torch.empty_like(sample.values))
-    threads = count_parts(SELECTING * (lines[0].rows.numel() + lines[0].cols.numel()))
+    threads = count_parts(SELECTING * (lines.stored.rows.numel() + lines.stored.cols.numel()))
     found = _survey_lines.run(
         sum(parts) + 1, threads, *parts, *lines, factors, *levels, *sampled, scales
     )

@@ -4,10 +4,12 @@ A thread takes a rectangle of the matrix and walks it in panels of columns, whos
 second-level cache, and each panel in bands of rows.
 """
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from lrpca.kernels import native
-from lrpca.kernels.band import Band, Side, Task
+from lrpca.kernels.band import Band, Rectangle, Terms
 from lrpca.kernels.band_strips import StripBand
 from lrpca.kernels.band_unrolled import UnrolledBand, Widths
 from lrpca.kernels.simd import Code, Value, View
@@ -52,9 +54,9 @@ def _sweep(
     top, first = row_part * share, col_part * share
     bottom = (top + share).at_most(values.height).where(by_rows > 0, values.height)
     last = values.width.where(by_rows > 0, (first + share).at_most(values.width))
-    sides = Side(*terms[::2]), Side(*terms[1::2])
-    task = Task(values, mask, *sides, bottom - top, last - first, smooth, softness)
-    band: Band = StripBand(code, task, wide) if widths is None else UnrolledBand(code, task, widths)
+    sides = Terms(*terms[::2]), Terms(*terms[1::2])
+    area = Rectangle(values, mask, *sides, bottom - top, last - first, smooth, softness)
+    band: Band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
     lanes, height = band.lanes, band.height
     row_sums = out.data + col_part * band.row_sums * row_pitch
     col_sums = out.data + (col_start + row_part * band.col_sums * col_pitch)
@@ -63,15 +65,15 @@ def _sweep(
         blocks = band.whole_spans(((last - left).at_most(band.panel_width) + (lanes - 1)) // lanes)
         for b in code.range(blocks):
             block = band.panel + b * band.block
-            task.cols.pack(left + b * lanes, lanes, block, smooth)
+            area.cols.pack(left + b * lanes, lanes, block, smooth)
             for k in code.range(band.col_sums):
-                block[(task.cols.packed + k) * lanes] = code.constant(0, band.real, lanes)
+                block[(area.cols.packed + k) * lanes] = code.constant(0, band.real, lanes)
 
         for i in code.range(bottom, top, height):
             band.record = band.records + (i - top) // height * band.record_step
-            own_sums = band.record + task.rows.packed * height
+            own_sums = band.record + area.rows.packed * height
             with code.when(left.equals(first)):
-                task.rows.pack(i, height, band.record, smooth)
+                area.rows.pack(i, height, band.record, smooth)
                 for k in code.range(band.row_sums):
                     own_sums[k * height] = code.constant(0, band.real, height)
             band.seek(i, left, blocks)
@@ -82,7 +84,7 @@ def _sweep(
 
         for b in code.range(blocks):
             for k in code.range(band.col_sums):
-                total = band.across(band.panel + b * band.block, task.cols.packed + k)
+                total = band.across(band.panel + b * band.block, area.cols.packed + k)
                 col_sums[k * col_pitch + left + b * lanes] = total
 
     with code.when(code.ends_last()):
@@ -111,27 +113,29 @@ def sweep(
     parts, row_pitch, col_pitch = -(-length // share), _padded(m, _PADDING), _padded(n, _PADDING)
     row_size = (widths.col_probes + widths.col_features) * row_pitch * (1 if by_rows else parts)
     col_size = (widths.row_probes + widths.row_features) * col_pitch * (parts if by_rows else 1)
-    out = terms[0].new_empty(row_size + col_size)
+    out = np.empty(
+        row_size + col_size, np.float64 if terms[0].dtype is torch.float64 else np.float32
+    )
 
     wide = n > _NARROW
     unrolled = wide and m * n >= _LEAST_UNROLLED and widths.height(native.processor().registers[1])
     rule = (influence.shape == "smooth", float(influence.softness))
     plan = (wide, widths if unrolled else None, int(by_rows), share)
-    layout = (out, row_pitch, col_pitch, row_size)
+    layout = (torch.from_numpy(out), row_pitch, col_pitch, row_size)
     _sweep(parts, matrix.values, matrix.mask, m, n, *rule, *plan, *layout, *terms)
 
-    rows = _views(out, 0, m, row_pitch, widths.col_probes, widths.col_features)
-    cols = _views(out, row_size, n, col_pitch, widths.row_probes, widths.row_features)
+    rows = _sums(out, 0, m, row_pitch, widths.col_probes, widths.col_features)
+    cols = _sums(out, row_size, n, col_pitch, widths.row_probes, widths.row_features)
     return Sums(*(map(Pair, cols, rows) if turned else map(Pair, rows, cols)))
 
 
-def _views(
-    out: Tensor, start: int, length: int, pitch: int, pulls: int, weights: int
+def _sums(
+    out: np.ndarray, start: int, length: int, pitch: int, pulls: int, weights: int
 ) -> tuple[Tensor, Tensor]:
-    return (
-        out.as_strided((length, pulls), (1, pitch), start),
-        out.as_strided((length, weights), (1, pitch), start + pulls * pitch),
-    )
+    """Cut in NumPy, since autograd would forbid changing views of one tensor in place."""
+    size = out.itemsize
+    both = np.ndarray((length, pulls + weights), out.dtype, out, start * size, (size, pitch * size))
+    return torch.from_numpy(both[:, :pulls]), torch.from_numpy(both[:, pulls:])
 
 
 def _padded(length: int, multiple: int) -> int:

@@ -24,7 +24,7 @@ _AT_LEVEL = NormalDist().inv_cdf((1 + LEVEL) / 2)
 _MOST_GRAM_RANK = 32
 
 
-class Regressors(NamedTuple):
+class RightFactor(NamedTuple):
     """The right factor, prepared once for all the blocks of a layer."""
 
     factor: Tensor
@@ -35,7 +35,7 @@ class Regressors(NamedTuple):
     prior: Tensor
 
     @staticmethod
-    def of(pilot_factors: Pair, measured: Calibration, share: float) -> "Regressors":
+    def of(pilot_factors: Pair, measured: Calibration, share: float) -> "RightFactor":
         left, right = pilot_factors
         weights = trust(measured.scales.cols, measured.typical)[:, None]
         weighted, rank = right * weights, right.shape[1]
@@ -45,8 +45,8 @@ class Regressors(NamedTuple):
         prior = measured.typical**2 * len(left) * gram.inverse(left.T @ left)
         # A row that keeps enough entries has nearly the average Gram matrix.
         if rank > _MOST_GRAM_RANK or leverage.max() < 0.05 * share * measured.clean:
-            return Regressors(right, weighted, leverage / max(rank, 1), inverse, prior)
-        return Regressors(right, weighted, algebra.outer_products(right) * weights, None, prior)
+            return RightFactor(right, weighted, leverage / max(rank, 1), inverse, prior)
+        return RightFactor(right, weighted, algebra.outer_products(right) * weights, None, prior)
 
 
 class Block:
@@ -72,7 +72,7 @@ class Block:
         position = (sizes == sizes).sum(1) * level_after(skip, LEVEL * clean)
         return sizes.gather(1, position.long()[:, None])[:, 0].nan_to_num(0.0) / _AT_LEVEL
 
-    def row_moves(self, left: Tensor, right: Regressors, influence: Influence) -> Tensor:
+    def row_moves(self, left: Tensor, right: RightFactor, influence: Influence) -> Tensor:
         """The weighted least-squares correction to each row of the left factor."""
         pull, weight = self._row_sums(
             Pair(left, right.factor), influence, right.weighted, right.features

@@ -19,7 +19,7 @@ from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import Layer
 from lrpca.network.adaptive.newton import LEAST_CURVATURE, trust
 from lrpca.network.adaptive.stage import PATIENCE, STALLED
-from lrpca.scale.block import Block, Regressors
+from lrpca.scale.block import Block, RightFactor
 from lrpca.scale.pilot import Pilot
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
@@ -52,7 +52,7 @@ class Estimate:
 
     def step(self, calm: float) -> float:
         """One recurrent layer. Returns the root mean square of the change."""
-        right = Regressors.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
+        right = RightFactor.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
         inverted = inverse(self.sampled.T @ self.sampled)
         totals: list[Tensor] = []
         for rows in self.shard.blocks():
@@ -107,7 +107,7 @@ class Estimate:
         return bool(self.team.adopt(self.counts.new_full((), verdict)))
 
     def _fit_rows(self) -> None:
-        right = Regressors.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
+        right = RightFactor.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
         for rows in self.shard.blocks():
             values = self.shard.read(rows)
             self.counts[rows] = count_observed(values)

@@ -121,14 +121,14 @@ def test_a_peak_at_zero(dtype):
 
 
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize("border", [False, True])
-def test_a_survey_in_one_call(count, border, dtype, monkeypatch):
+@pytest.mark.parametrize("lost", [0, 5])
+def test_a_survey_in_one_call(count, lost, dtype, monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
-    values = normal(63, 200, dtype=dtype)
-    values[: 5 * border] = 0  # These lines are left out, and so have no quantile.
-    data = DenseObservations(values).rescaled(positive(dtype=dtype))
-    terms = (pair(3, dtype=dtype), 32, [0.3, 0.4], 1e-3, 50.0)
+    data = DenseObservations(normal(63, 200, dtype=dtype)).rescaled(positive(dtype=dtype))
+    factors = pair(3, dtype=dtype)
+    factors.rows[:lost] = torch.nan  # These lines have no quantile of their own.
+    terms = (factors, 32, [0.3, 0.4], 1e-3, 50.0)
     assert_near(data.survey(*terms), Observations.survey(data, *terms), dtype)
 
 

@@ -234,3 +234,14 @@ def test_an_install_that_cannot_be_written_to_still_compiles(user_cache, tmp_pat
     )
     assert run.stdout == b"42\n", run.stderr
     assert bool(list(tmp_path.rglob("*.nbc"))) == (user_cache == "writable")
+
+
+def test_sums_may_be_changed_in_place_under_autograd():
+    matrix, factors, *rest = arguments(20, 9)
+    gradients = []
+    for sweep in (kernels.sweep, reference.sweep):
+        left = factors.rows.clone().requires_grad_()
+        pull = sweep(matrix, Pair(left, factors.cols), *rest).pull
+        (pull.rows.square().sum() + pull.cols.mul_(2).sum()).backward()
+        gradients.append(left.grad)
+    torch.testing.assert_close(*gradients, rtol=2e-4, atol=2e-4)

@@ -77,11 +77,8 @@ def measure(
     else:
         found = data.survey(factors, size, levels, floor, discount)
     clean = at_most(at_least(at_least(found.clean, 1.0) / count, _LEAST_CLEAN), 1.0)
-    # A quantile hangs on one entry of the input, whose gradient it would swamp.
     return Calibration(
-        scales=Pair(*(side.detach() for side in found.scales))
-        if data.values.requires_grad
-        else found.scales,
+        scales=found.scales,
         typical=found.typical,
         worst=found.worst,
         clean=clean,
