@@ -60,7 +60,7 @@ def speed_up(setup: Setup) -> str:
         case = uniform_outliers(size, 5, 0.1, seed=0)
         options, times = rivals.projection_options(case, gamma=0.5), []
         for solver in (AltProj(**options), AccAltProj(**options)):
-            warm_up(solver, case.Y[:200], case.rank)
+            warm_up(solver, case.Y, case.rank)
             times.append(mean_to_recover((trace(solver, case) for _ in setup.seeds(2)), "seconds"))
         slow, fast = times
         rows.append([size, slow, fast, f"{slow / fast:.1f}×" if slow and fast else None])

@@ -130,7 +130,8 @@ def solve_times(setup: Setup) -> str:
     rows = []
     for density in _DENSITIES:
         cases = [uniform_outliers(setup.pick(3000, 200), 5, density, s) for s in setup.seeds(2)]
-        warm_up(_network_for(density), cases[0].Y, 5)
+        for solver in _racers(cases[0], density):
+            warm_up(solver, cases[0].Y, 5)
         traces = ([trace(solver, case) for solver in _racers(case, density)] for case in cases)
         times = [mean_to_recover(each, "seconds") for each in zip(*traces, strict=True)]
         rows.append([f"{density:.0%}", *times])
@@ -141,13 +142,13 @@ def video_times(setup: Setup) -> str:
     """LRPCA table 2: seconds to a steady background, on a real clip."""
     video = clips.vtest(setup.pick(None, 40), setup.pick(320, 80))
     median = torch.from_numpy(np.median(video, 1, keepdims=True).astype(np.float32))
-    warm_up(load_pretrained("paper-10"), video[:, :8], 2)
     rows = []
     for name, solver in (
         ("the paper's network", load_pretrained("paper-10")),
         ("`scaledgd`, sparsity 0.1", ScaledGD(sparsity=0.1)),
         ("`altproj`, γ = 0.7", AltProj(gamma=0.7)),
     ):
+        warm_up(solver, video, 2)
         before, changes = None, [1.0]
         for seconds, factors in islice(estimates(solver, video, 2), 61):  # noqa: B007
             changes += [] if before is None else [error(factors, before)]

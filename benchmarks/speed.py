@@ -29,7 +29,7 @@ from lrpca.training.synthetic import synthetic_problem
 _TOLERANCES = (1e-4, 3e-5, 1e-5, 1e-6, 1e-7)
 _HEIGHTS = (64, 128, 256, 512)
 _SECONDS = 2.0
-_CLASSICAL = ("ircur", "accaltproj", "nleq")
+_CLASSICAL = ("ircur", "accaltproj", "nleq", "manifold")
 
 
 def _least_time(work: Callable[[], object], first: float | None = None) -> float:
