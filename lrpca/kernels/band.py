@@ -1,6 +1,10 @@
-"""What the CPU's two forms of the pass share. A band is a few rows of one panel of columns."""
+"""What the CPU's two forms of the pass share.
+
+A band is a few rows of one panel of columns, and a stack is a few bands that are run together.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -66,12 +70,12 @@ class Rectangle(NamedTuple):
 
 
 class Band(ABC):
-    """Writes the code for `height` rows, which takes `span` registers of columns at a time."""
+    """Writes the code for `stack` bands of `height` rows, `span` registers of columns at a time."""
 
-    def __init__(self, code: Code, area: Rectangle, height: int, span: int) -> None:
+    def __init__(self, code: Code, area: Rectangle, height: int, span: int, stack: int) -> None:
         rows, cols = self.rows, self.cols = area.rows, area.cols
         self.code, self.area, self.real = code, area, rows.gain.data.element
-        self.lanes, self.height, self.span = code.lanes(self.real), height, span
+        self.lanes, self.height, self.span, self.stack = code.lanes(self.real), height, span, stack
         self.softness = area.softness.to(self.real)
         # A panel holds a block for each register of columns: their terms and then their sums.
         self.col_sums = rows.probe.width + rows.feature.width
@@ -83,45 +87,70 @@ class Band(ABC):
         self.panel_width = blocks * self.lanes
         # Likewise a record for each band. They are kept if another panel will want them.
         self.row_sums = cols.probe.width + cols.feature.width
-        record = (rows.packed + self.row_sums) * height
-        self.record_step = record.where(self.panel_width < area.width, 0)
+        self.record_size = (rows.packed + self.row_sums) * height
+        self.record_step = self.record_size.where(self.panel_width < area.width, 0)
         kept = (area.height // height).at_least(0) * self.record_step
-        self.records = self.record = code.scratch(kept + record, self.real)
+        self.records = code.scratch(kept + self.record_size * stack, self.real)
 
         self.matrices = [area.values] if area.mask is None else [area.values, area.mask]
         self.edges = [
-            code.scratch(self.panel_width * height, matrix.data.element) for matrix in self.matrices
+            code.scratch(self.panel_width * height * stack, matrix.data.element)
+            for matrix in self.matrices
         ]
+        # Where the stack in hand is, and the band in hand.
         self.sources: list[tuple[Pointer, Value]] = []
+        self.first_record = self.record = self.records
+        self.count = self.row = code.word(0)
 
     @abstractmethod
     def run(self, blocks: Value) -> None:
-        """Add to the sums of the record and of the first so many blocks of the panel."""
+        """Add to the sums of the records and of the first so many blocks of the panel."""
 
     def whole_spans(self, blocks: Value) -> Value:
         return (blocks + (self.span - 1)) // self.span * self.span
 
-    def seek(self, i: Value, j: Value, blocks: Value) -> None:
-        """A band may run on into the next row, which is harmless. Past the last, it is a copy."""
+    def seek(self, top: Value, i: Value, j: Value, blocks: Value) -> None:
+        """Go to the stack at row i of the matrix, in the part that begins at row `top`.
+
+        It may run on into the next row, which is harmless. Past the last, it is a copy.
+        """
         code, length, self.sources = self.code, blocks * self.lanes, []
+        before = (i - top) // self.height
+        left = (self.area.height + (self.height - 1)) // self.height - before
+        self.count = left.at_most(self.stack)
+        self.first_record, rows = self.records + before * self.record_step, self.count * self.height
         for matrix, edge in zip(self.matrices, self.edges, strict=True):
             start, end = i * matrix.width + j, matrix.height * matrix.width
-            leaves = start + matrix.width * (self.height - 1) + length > end
+            leaves = start + matrix.width * (rows - 1) + length > end
             with code.when(leaves):
-                code.clear(edge, length * self.height)
-                for row in code.range((matrix.height - i).at_most(self.height)):
+                code.clear(edge, length * rows)
+                for row in code.range((matrix.height - i).at_most(rows)):
                     at = start + row * matrix.width
                     code.copy(edge + row * length, matrix.data + at, length.at_most(end - at))
             first = edge.where(leaves, matrix.data + start)
             self.sources.append((first, length.where(leaves, matrix.width)))
 
-    def read(self, block: Value) -> list[Value]:
-        """A register of each row, with NaN where the mask hides an entry."""
+    def bands(self) -> Iterator[Value]:
+        """Go to each band of the stack in turn."""
+        for index in self.code.range(self.count) if self.stack > 1 else [self.code.word(0)]:
+            self.record, self.row = (
+                self.first_record + index * self.record_size,
+                index * self.height,
+            )
+            yield index
+
+    def read(self, block: Value, ahead: tuple[Operand, Operand]) -> list[Value]:
+        """A register of each row, with NaN where the mask hides an entry.
+
+        What lies so many rows and columns `ahead` is fetched meanwhile.
+        """
         tiles = []
         for first, stride in self.sources:
-            lines = [first + block * self.lanes + stride * row for row in range(self.height)]
+            lines = [
+                first + block * self.lanes + stride * (self.row + row) for row in range(self.height)
+            ]
             for line in lines:
-                (line + stride * self.height).prefetch()
+                (line + (stride * ahead[0] + ahead[1])).prefetch()
             tiles.append([line.load(self.lanes) for line in lines])
         stored = [y.to(self.real) for y in tiles[0]]
         if self.area.mask is None:

@@ -13,6 +13,8 @@ _HEIGHTS = (4, 3)
 _SPARE = 5
 # Past this, the general form shares its loads well enough to be as quick.
 _MOST_TERMS = 8
+# Up to so many sums a row, this form is the quicker even if some of them must wait in memory.
+_MOST_SPILLED = 4
 
 
 class Widths(NamedTuple):
@@ -24,17 +26,26 @@ class Widths(NamedTuple):
 
     def height(self, registers: int) -> int:
         """The rows of a band whose sums, pulls and weights fit in the registers; 0 if too few."""
-        each = self.col_probes + self.col_features + (2 if self.row_features else 1)
+        sums = self.col_probes + self.col_features
+        each = sums + (2 if self.row_features else 1)
         fitting = (height for height in _HEIGHTS if height * each + _SPARE <= registers)
-        return next(fitting, 0) if max(self) <= _MOST_TERMS else 0
+        return (
+            next(fitting, _HEIGHTS[0] if sums <= _MOST_SPILLED else 0)
+            if max(self) <= _MOST_TERMS
+            else 0
+        )
 
 
 class UnrolledBand(Band):
     def __init__(self, code: Code, area: Rectangle, widths: Widths) -> None:
-        super().__init__(code, area, widths.height(code.registers), 1)
+        super().__init__(code, area, widths.height(code.registers), 1, 1)
         self.widths = widths
 
     def run(self, blocks: Value) -> None:
+        for _ in self.bands():
+            self._run_band(blocks)
+
+    def _run_band(self, blocks: Value) -> None:
         code, (rank, *counts) = self.code, self.widths
         # Which amount each term multiplies: 0 is the pull, and 1 the weight.
         row_kinds, col_kinds = ([0] * counts[side] + [1] * counts[2 + side] for side in (0, 1))
@@ -43,7 +54,7 @@ class UnrolledBand(Band):
         ]
         for index in code.range(blocks):
             block = self.panel + index * self.block
-            residuals = self.scaled(self.read(index), block)
+            residuals = self.scaled(self.read(index, (self.height, 0)), block)
             for k in range(FACTOR, FACTOR + rank):
                 right = self.across(block, k)
                 residuals = [

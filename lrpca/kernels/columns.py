@@ -114,7 +114,13 @@ class Columns:
         return (self.data + (self.pitch * place[1] + place[0])).load_where(self.exists(place[0]))
 
     def __setitem__(self, place: tuple[Value, Operand], value: Value) -> None:
-        (self.data + (self.pitch * place[1] + place[0])).store_where(self.exists(place[0]), value)
+        at = self.data + (self.pitch * place[1] + place[0])
+        # A masked store takes AMD's processors tens of cycles.
+        with self.code.either(place[0] + self.lanes <= self.height) as (whole, last):
+            with whole:
+                at[0] = value
+            with last:
+                at.store_where(self.exists(place[0]), value)
 
     def entry(self, i: Value) -> Value:
         """Of the first column."""

@@ -57,7 +57,7 @@ def _sweep(
     sides = Terms(*terms[::2]), Terms(*terms[1::2])
     area = Rectangle(values, mask, *sides, bottom - top, last - first, smooth, softness)
     band: Band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
-    lanes, height = band.lanes, band.height
+    lanes, height, own_sums = band.lanes, band.height, area.rows.packed * band.height
     row_sums = out.data + col_part * band.row_sums * row_pitch
     col_sums = out.data + (col_start + row_part * band.col_sums * col_pitch)
 
@@ -69,18 +69,19 @@ def _sweep(
             for k in code.range(band.col_sums):
                 block[(area.cols.packed + k) * lanes] = code.constant(0, band.real, lanes)
 
-        for i in code.range(bottom, top, height):
-            band.record = band.records + (i - top) // height * band.record_step
-            own_sums = band.record + area.rows.packed * height
+        for i in code.range(bottom, top, band.stack * height):
+            band.seek(top, i, left, blocks)
             with code.when(left.equals(first)):
-                area.rows.pack(i, height, band.record, smooth)
-                for k in code.range(band.row_sums):
-                    own_sums[k * height] = code.constant(0, band.real, height)
-            band.seek(i, left, blocks)
+                for index in band.bands():
+                    area.rows.pack(i + index * height, height, band.record, smooth)
+                    for k in code.range(band.row_sums):
+                        band.record[own_sums + k * height] = code.constant(0, band.real, height)
             band.run(blocks)
             with code.when(left + band.panel_width >= last):
-                for k in code.range(band.row_sums):
-                    row_sums[k * row_pitch + i] = (own_sums + k * height).load(height)
+                for index in band.bands():
+                    for k in code.range(band.row_sums):
+                        total = (band.record + (own_sums + k * height)).load(height)
+                        row_sums[k * row_pitch + i + index * height] = total
 
         for b in code.range(blocks):
             for k in code.range(band.col_sums):
