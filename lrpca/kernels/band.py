@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lrpca.kernels.simd import Code, Operand, Pointer, Value, View, bits_of
-from lrpca.kernels.spec import FARTHEST_RATIO
+from lrpca.kernels.smooth import Smooth
 
 _PANEL_BYTES = 320_000
 # The order of the packed terms of a side. Probes and features follow the factor.
 GAIN, THRESHOLD, FACTOR = range(3)
-_TINY = 1e-37
 
 
 class Terms(NamedTuple):
@@ -31,30 +30,6 @@ class Terms(NamedTuple):
     def packed(self) -> Value:
         return self.factor.width + self.probe.width + self.feature.width + FACTOR
 
-    def pack(self, start: Value, count: int, out: Pointer, inverted: bool) -> None:
-        """Each term of `count` lines, side by side. Zero probes silence lines past the end."""
-        code = out.code
-        self.gain.copy_column(start, 0, count, out + GAIN * count)
-        self.threshold.copy_column(start, 0, count, out + THRESHOLD * count)
-        if inverted:
-            threshold = (out + THRESHOLD * count).load(count)
-            out[THRESHOLD * count] = code.constant(1, out.element) / threshold.at_least(_TINY)
-        out += FACTOR * count
-        for term in (self.factor, self.probe, self.feature):
-            for k in code.range(term.width):
-                term.copy_column(start, k, count, out + k * count)
-            out += term.width * count
-
-
-def smooth(e: Value, inverse: Value, softness: Value) -> tuple[Value, Value]:
-    """The pull and the weight, at the threshold 1 / `inverse`."""
-    signed = e * inverse
-    u, square = abs(signed), signed * signed
-    top, present = softness * u * square + 1, u < FARTHEST_RATIO
-    # The fence keeps the masking inside the division, which saves an instruction.
-    weight = e.code.intrinsic("arithmetic.fence", (top / (square * square + top)).where(present, 0))
-    return (weight * e).where(present, 0), weight
-
 
 class Rectangle(NamedTuple):
     """One thread's part of a pass."""
@@ -65,8 +40,8 @@ class Rectangle(NamedTuple):
     cols: Terms
     height: Value
     width: Value
-    smooth: bool
     softness: Value
+    smooth: Smooth | None
 
 
 class Band(ABC):
@@ -77,13 +52,16 @@ class Band(ABC):
         self.code, self.area, self.real = code, area, rows.gain.data.element
         self.lanes, self.height, self.span, self.stack = code.lanes(self.real), height, span, stack
         self.softness = area.softness.to(self.real)
+        # What the gains of each side are divided by. The other terms make up for it.
+        self.base = [code.constant(1, self.real)] * 2
         # A panel holds a block for each register of columns: their terms and then their sums.
         self.col_sums = rows.probe.width + rows.feature.width
         self.block = (cols.packed + self.col_sums) * self.lanes
         blocks = (area.width // self.lanes).at_least(0) + 1
         panels = blocks * self.block * (bits_of(self.real) // 8) // _PANEL_BYTES + 1
         blocks = self.whole_spans((blocks + panels - 1) // panels)
-        self.panel = code.scratch(blocks * self.block, self.real)
+        # Here and in the matrix, one register of columns past the end may be read and not used.
+        self.panel = code.scratch((blocks + 1) * self.block, self.real)
         self.panel_width = blocks * self.lanes
         # Likewise a record for each band. They are kept if another panel will want them.
         self.row_sums = cols.probe.width + cols.feature.width
@@ -94,7 +72,7 @@ class Band(ABC):
 
         self.matrices = [area.values] if area.mask is None else [area.values, area.mask]
         self.edges = [
-            code.scratch(self.panel_width * height * stack, matrix.data.element)
+            code.scratch(self.panel_width * height * stack + self.lanes, matrix.data.element)
             for matrix in self.matrices
         ]
         # Where the stack in hand is, and the band in hand.
@@ -121,7 +99,7 @@ class Band(ABC):
         self.first_record, rows = self.records + before * self.record_step, self.count * self.height
         for matrix, edge in zip(self.matrices, self.edges, strict=True):
             start, end = i * matrix.width + j, matrix.height * matrix.width
-            leaves = start + matrix.width * (rows - 1) + length > end
+            leaves = start + matrix.width * (rows - 1) + length + self.lanes > end
             with code.when(leaves):
                 code.clear(edge, length * rows)
                 for row in code.range((matrix.height - i).at_most(rows)):
@@ -133,10 +111,8 @@ class Band(ABC):
     def bands(self) -> Iterator[Value]:
         """Go to each band of the stack in turn."""
         for index in self.code.range(self.count) if self.stack > 1 else [self.code.word(0)]:
-            self.record, self.row = (
-                self.first_record + index * self.record_size,
-                index * self.height,
-            )
+            self.record = self.first_record + index * self.record_size
+            self.row = index * self.height
             yield index
 
     def read(self, block: Value, ahead: tuple[Operand, Operand]) -> list[Value]:
@@ -164,6 +140,33 @@ class Band(ABC):
         terms = self.record + k * self.height
         return [terms[row] for row in range(self.height)]
 
+    def load_panel(self, left: Value, blocks: Value) -> None:
+        for index in self.code.range(blocks):
+            self._pack(1, left + index * self.lanes, self.lanes, self.panel + index * self.block)
+
+    def load_record(self, start: Value) -> None:
+        self._pack(0, start, self.height, self.record)
+
+    def _pack(self, side: int, start: Value, count: int, out: Pointer) -> None:
+        """Each term of `count` lines, then empty sums. Zero probes silence lines past the end."""
+        code, terms, smooth = self.code, (self.rows, self.cols)[side], self.area.smooth
+        one, base, unit = code.constant(1, self.real), self.base[side], self.base[0] * self.base[1]
+
+        def column(term: View, k: Operand, spare: Pointer) -> Value:
+            term.copy_column(start, k, count, spare)
+            return spare.load(count)
+
+        threshold = column(terms.threshold, 0, out) / unit
+        out[THRESHOLD * count] = threshold if smooth is None else smooth.inverse(threshold)
+        out[GAIN * count] = column(terms.gain, 0, out) / base
+        out += FACTOR * count
+        for term, scale in ((terms.factor, one / base), (terms.probe, unit), (terms.feature, one)):
+            for k in code.range(term.width):
+                out[k * count] = column(term, k, out + k * count) * scale
+            out += term.width * count
+        for k in code.range((self.row_sums, self.col_sums)[side]):
+            out[k * count] = code.constant(0, self.real, count)
+
     def scaled(self, stored: list[Value], block: Pointer) -> list[Value]:
         gain = self.across(block, GAIN)
         return [y * gain * own for y, own in zip(stored, self.down(GAIN), strict=True)]
@@ -172,8 +175,8 @@ class Band(ABC):
         """The pull and the weight of each row."""
         limits = self.across(block, THRESHOLD)
         sides = zip(residuals, self.down(THRESHOLD), strict=True)
-        if self.area.smooth:
-            return [smooth(e, limits.at_most(own), self.softness) for e, own in sides]
+        if self.area.smooth is not None:
+            return [self.area.smooth(e, limits.at_most(own)) for e, own in sides]
         return [self._clamp(e, limits.at_least(own)) for e, own in sides]
 
     def _clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:

@@ -37,7 +37,7 @@ class StripBand(Band):
                 terms, out = terms + term.width * self.lanes, out + term.width * self.height
 
     def _ahead(self, start: Value, blocks: Value) -> tuple[Operand, Operand]:
-        """The next band, or a stack's next strip: all of the next stack would crowd the panel out."""
+        """The next band, or a stack's next strip: a whole stack would crowd the panel out."""
         if self.stack == 1:
             return self.height, 0
         last = start + self.length >= blocks

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from lrpca.kernels.columns import UNROLLED, Columns, count_under
 from lrpca.kernels.native import Kernel, Sides
-from lrpca.kernels.simd import WORD, Code, Pointer, Value, Variable, View, bits_of, integer_like
+from lrpca.kernels.simd import WORD, Code, Pointer, Value, Variable, View, integer_like
 from lrpca.kernels.spec import Pair
 from lrpca.kernels.threads import count_parts
 
 # The cost of an entry, in multiplications of a pass.
 SELECTING = 70
-_REGISTERS_AHEAD = 4
+_BYTES_AHEAD = 256
 
 
 class Lines(NamedTuple):
@@ -31,7 +31,7 @@ class Lines(NamedTuple):
         self,
         part: Value,
         parts: Value,
-        smallest_key: Value,
+        nonzero: Value | None,
         outputs: Sequence[View],
         levels: Sequence[View | Value],
     ) -> Value:
@@ -39,10 +39,11 @@ class Lines(NamedTuple):
         code, real, size = part.code, self.stored.data.element, self.stored.height
         stored = Columns(self.stored.data, self.stored.width, size, self.stored.down)
         lanes, integer, crossing = stored.lanes, integer_like(real), self._crossing()
+        # Magnitudes sort as their bits do, with NaN last.
         keys = code.scratch((size + UNROLLED) * lanes, integer)
         terms, spare = code.scratch(self.own.width * lanes, real), code.scratch(lanes, real)
-        # Magnitudes sort as their bits do, and the largest of all stands for a missing one.
-        missing = code.constant((1 << (bits_of(real) - 1)) - 1, integer, lanes)
+        ahead = _BYTES_AHEAD * lanes // code.register_bytes
+        zero, infinity = (code.constant(x, real, lanes) for x in (0, math.inf))
         share, gaps = (stored.height // (parts * lanes) + 1) * lanes, code.accumulator(None, WORD)
 
         def vector(view: View, start: Value) -> Value:
@@ -53,36 +54,35 @@ class Lines(NamedTuple):
             for k in code.range(self.own.width):
                 self.own.copy_column(start, k, lanes, terms + k * lanes)
             gain = vector(self.own_gain, start)
-            present, lowest, highest = map(Variable, (missing * 0, missing, missing * 0))
+            present, lowest, highest = map(Variable, (zero.viewed_as(integer), infinity, zero))
             for slot in code.range(size, 0, UNROLLED):
                 others, residuals = crossing + slot * (self.other.width + 1), []
                 for index in range(UNROLLED):
                     line = (slot + index).at_most(size - 1)
-                    (
-                        stored.data + (stored.pitch * line + start) + _REGISTERS_AHEAD * lanes
-                    ).prefetch()
+                    (stored.data + (stored.pitch * line + start) + ahead).prefetch()
                     residuals.append(Variable(stored[start, line] * gain * others[index]))
                 for k in code.range(self.own.width):
                     term = (terms + k * lanes).load(lanes)
                     for index, residual in enumerate(residuals):
                         residual.value -= term * (others + (k + 1) * UNROLLED)[index]
                 for index, residual in enumerate(residuals):
-                    key = abs(residual.value).viewed_as(integer)
-                    counts = residual.value.equals(residual.value) & (
-                        key >= smallest_key.to(integer)
+                    key = abs(residual.value)
+                    if nonzero is not None:
+                        key = key.where((key > 0) | nonzero.equals(0), math.nan)
+                    (keys + slot * lanes)[index * lanes] = key
+                    present.value = (present.value + 1).where(key.equals(key), present.value)
+                    lowest.value, highest.value = (
+                        key.at_most(lowest.value),
+                        key.at_least(highest.value),
                     )
-                    (keys + slot * lanes)[index * lanes] = key = key.where(counts, missing)
-                    present.value = (present.value + 1).where(counts, present.value)
-                    lowest.value = key.at_most(lowest.value)
-                    highest.value = key.at_least(highest.value).where(counts, highest.value)
             gaps.value |= (present.value.equals(0) & stored.exists(start)).any().to(WORD)
             for out, level in zip(outputs, levels, strict=True):
                 under = vector(level, start) if isinstance(level, View) else level.to(real)
                 order = (present.value.to(real) * under).to(integer).at_most(present.value - 1)
-                ends = (lowest.value, highest.value)
+                ends = lowest.value.viewed_as(integer), highest.value.viewed_as(integer)
                 found = _select(keys, size, order.at_least(0), present.value, ends)
-                Columns.over(out)[start, 0] = found.where(present.value > 0, missing).viewed_as(
-                    real
+                Columns.over(out)[start, 0] = found.viewed_as(real).where(
+                    present.value > 0, math.nan
                 )
         return gaps.value > 0
 
@@ -127,13 +127,16 @@ def _select(
             )
         hidden = (under_low.value < order) & (under_high.value > order + 1)
         going.value = (hidden & (high.value - low.value > 1)).any()
-    least, largest = Variable(ends[1]), Variable(ends[0])
+    # Taken as unsigned, a difference that is negative is larger than any that is not.
+    least, largest = Variable(ends[1] - low.value), Variable(ends[0] - high.value)
     for slot in code.range(size, 0, UNROLLED):
         for index in range(UNROLLED):
             key = (keys + slot * lanes + index * lanes).load(lanes)
-            least.value = key.at_most(least.value).where(key >= low.value, least.value)
-            largest.value = key.at_least(largest.value).where(key < high.value, largest.value)
-    return least.value.where(under_low.value.equals(order), largest.value)
+            least.value = code.intrinsic("umin", least.value, key - low.value)
+            largest.value = code.intrinsic("umax", largest.value, key - high.value)
+    return (least.value + low.value).where(
+        under_low.value.equals(order), largest.value + high.value
+    )
 
 
 @Kernel
@@ -141,7 +144,7 @@ def _quantiles(
     code: Code,
     part: Value,
     parts: Value,
-    smallest_key: Value,
+    nonzero: Value,
     stored: View,
     picked: View,
     gain: Sides,
@@ -151,7 +154,7 @@ def _quantiles(
     lines = Lines(stored, picked, gain.rows, gain.cols, factors.rows, factors.cols)
     half = len(outputs_and_levels) // 2
     outputs, levels = outputs_and_levels[:half], outputs_and_levels[half:]
-    with code.when(lines.write_quantiles(part, parts, smallest_key, outputs, levels)):
+    with code.when(lines.write_quantiles(part, parts, nonzero, outputs, levels)):
         code.report(code.word(1))
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import torch
 
-from lrpca.kernels.band import smooth
 from lrpca.kernels.columns import Columns
 from lrpca.kernels.native import Kernel, Sides
 from lrpca.kernels.peak import Survey
@@ -14,6 +13,7 @@ from lrpca.kernels.quantiles_cpu import SELECTING, Lines
 from lrpca.kernels.samples import LineSamples, Sample
 from lrpca.kernels.samples_cpu import write_residuals
 from lrpca.kernels.simd import DOUBLE, Code, Value, View
+from lrpca.kernels.smooth import Smooth
 from lrpca.kernels.spec import Pair
 from lrpca.kernels.threads import count_parts
 
@@ -103,7 +103,7 @@ def _survey_lines(
             share = (part - side * row_parts, col_parts.where(side > 0, row_parts))
             level = col_level.where(side > 0, row_level)
             lines = Lines(stored[side], picked[side], *terms)
-            with code.when(lines.write_quantiles(*share, code.word(0), [scales[side]], [level])):
+            with code.when(lines.write_quantiles(*share, None, [scales[side]], [level])):
                 code.report(code.word(1), first=_FIGURES)
         with of_sample:
             write_residuals(values, positions, factors, Columns.over(residuals))
@@ -142,11 +142,11 @@ def _mean_influence(
 ) -> None:
     write_residuals(values, positions, factors, residuals := Columns.like(values, 1))
     limits = _larger(positions, threshold)
+    smooth = Smooth(softness, limits.real)
     energy, weights = code.accumulator(limits.lanes), code.accumulator(limits.lanes)
     for at in limits.registers():
         e = residuals[at, 0].where(limits.exists(at), math.nan)
-        inverse = code.constant(1, limits.real) / limits[at, 0]
-        pull, weight = (x.to(DOUBLE) for x in smooth(e, inverse, softness.to(limits.real)))
+        pull, weight = (x.to(DOUBLE) for x in smooth(e, smooth.inverse(limits[at, 0])))
         energy.value, weights.value = energy.value + pull * pull, weights.value + weight
     code.report(*(code.total(x.value) / values.height.to(DOUBLE) for x in (energy, weights)))
 

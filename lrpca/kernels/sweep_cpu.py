@@ -13,6 +13,7 @@ from lrpca.kernels.band import Band, Rectangle, Terms
 from lrpca.kernels.band_strips import StripBand
 from lrpca.kernels.band_unrolled import UnrolledBand, Widths
 from lrpca.kernels.simd import Code, Value, View
+from lrpca.kernels.smooth import Smooth
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 from lrpca.kernels.threads import count_parts
 
@@ -55,7 +56,8 @@ def _sweep(
     bottom = (top + share).at_most(values.height).where(by_rows > 0, values.height)
     last = values.width.where(by_rows > 0, (first + share).at_most(values.width))
     sides = Terms(*terms[::2]), Terms(*terms[1::2])
-    area = Rectangle(values, mask, *sides, bottom - top, last - first, smooth, softness)
+    rule = softness, Smooth(softness, out.data.element) if smooth else None
+    area = Rectangle(values, mask, *sides, bottom - top, last - first, *rule)
     band: Band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
     lanes, height, own_sums = band.lanes, band.height, area.rows.packed * band.height
     row_sums = out.data + col_part * band.row_sums * row_pitch
@@ -63,19 +65,12 @@ def _sweep(
 
     for left in code.range(last, first, band.panel_width):
         blocks = band.whole_spans(((last - left).at_most(band.panel_width) + (lanes - 1)) // lanes)
-        for b in code.range(blocks):
-            block = band.panel + b * band.block
-            area.cols.pack(left + b * lanes, lanes, block, smooth)
-            for k in code.range(band.col_sums):
-                block[(area.cols.packed + k) * lanes] = code.constant(0, band.real, lanes)
-
+        band.load_panel(left, blocks)
         for i in code.range(bottom, top, band.stack * height):
             band.seek(top, i, left, blocks)
             with code.when(left.equals(first)):
                 for index in band.bands():
-                    area.rows.pack(i + index * height, height, band.record, smooth)
-                    for k in code.range(band.row_sums):
-                        band.record[own_sums + k * height] = code.constant(0, band.real, height)
+                    band.load_record(i + index * height)
             band.run(blocks)
             with code.when(left + band.panel_width >= last):
                 for index in band.bands():

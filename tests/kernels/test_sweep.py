@@ -103,11 +103,21 @@ def test_any_rank_and_several_panels(rank, widths):
         ((50, 250), torch.float64, "smooth", None, 0, (0, 7, 0, 0)),
     ],
 )
-def test_the_unrolled_form(size, dtype, shape, gaps, rank, widths, three_threads, monkeypatch):
+@pytest.mark.parametrize("gain", [None, (0.25, 0.03), (3e-19, 3e16)])
+@pytest.mark.parametrize("odd_column", [False, True])
+def test_the_unrolled_form(
+    size, dtype, shape, gaps, rank, widths, gain, odd_column, three_threads, monkeypatch
+):
     monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0)
     monkeypatch.setattr(sweep_cpu.Widths, "height", lambda _, registers: 4 if rank == 2 else 3)
     monkeypatch.setattr(sweep_cpu, "StripBand", None)
     args = arguments(*size, dtype, shape, gaps, rank, widths)
+    rows, cols = args[0].gain
+    if gain is not None:
+        rows[1:], cols[:] = gain
+        rows[0] *= 8 * gain[0]
+    if odd_column:
+        cols[-1] /= 2
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
@@ -117,6 +127,39 @@ def test_narrower_registers(features, dtype, monkeypatch):
     monkeypatch.setattr(native, "processor", lambda: native.Processor("x86-64", features))
     args = arguments(63, 530, dtype, "smooth", "mask")
     assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+@pytest.mark.parametrize("registers", [(32, 16), (64, 32)])
+@pytest.mark.parametrize("unrolled", [False, True])
+def test_the_layouts_for_avx2_and_avx512_on_any_processor(registers, unrolled, monkeypatch):
+    """LLVM splits a vector that is wider than the host's."""
+    monkeypatch.setattr(native.Processor, "registers", registers)
+    monkeypatch.setattr(native, "_SOURCES", native._SOURCES + bytes(registers))
+    monkeypatch.setattr(sweep_cpu._sweep, "tasks", {})
+    monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0 if unrolled else 1 << 60)
+    args = arguments(67, 1130, torch.float32, "smooth", "nan", 2, (2, 2, 1, 1))
+    args[0].gain.rows[8:], args[0].gain.cols[:] = 0.1, 0.05
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("softness", [0.0, 1e-12, 1e-6, 2e-3, 1.0, 300.0])
+def test_the_smooth_influence_at_any_softness(softness, dtype):
+    sizes = torch.logspace(-12, 6, 73, dtype=dtype)
+    values = torch.cat([sizes, -sizes, sizes[:1] * 0])[:, None]
+    ones = Pair(torch.ones(len(values), dtype=dtype), torch.ones(1, dtype=dtype))
+    probes = Pair(*(side[:, None] for side in ones))
+    nothing = Pair(*(side[:, :0] for side in probes))
+    sums = kernels.sweep(
+        Matrix(values, None, ones), nothing, Influence(ones, softness, "smooth"), probes, probes
+    )
+    u = values.double().abs()
+    weight = (1 + softness * u**3) / (1 + softness * u**3 + u**4)
+    close = (
+        {"rtol": 2e-6, "atol": 2e-6} if dtype == torch.float32 else {"rtol": 1e-13, "atol": 1e-20}
+    )
+    torch.testing.assert_close(sums.weight.rows.double(), weight, **close)
+    torch.testing.assert_close(sums.pull.rows.double(), weight * values, **close)
 
 
 @pytest.mark.parametrize("sweep", [kernels.sweep, reference.sweep])

@@ -1,0 +1,38 @@
+"""The smooth influence, as the CPU's kernels write code for it.
+
+With v = u / softness the weight is (K + v³) / (K + v³ + v⁴), where K = softness⁻⁴. That is one
+multiplication fewer for each entry than the form in `Influence`.
+"""
+
+from typing import Any
+
+from lrpca.kernels.simd import Value, bits_of
+from lrpca.kernels.spec import FARTHEST_RATIO
+
+# By the bits of a number: the least softness, and the largest v, whose fourth powers are in range.
+_LIMITS = {32: (3e-8, 4e9), 64: (1e-30, 1e70)}
+_TINY = 1e-37
+
+
+class Smooth:
+    def __init__(self, softness: Value, real: Any) -> None:
+        least, largest = _LIMITS[bits_of(real)]
+        self.one = softness.code.constant(1, real)
+        self.softness = softness.at_least(least).at_most(1 / least).to(real)
+        square = self.softness * self.softness
+        self.constant = self.one / (square * square)
+        self.farthest = (self.one * FARTHEST_RATIO / self.softness).at_most(largest)
+
+    def inverse(self, threshold: Value) -> Value:
+        """What turns a residual into v."""
+        return self.one / (threshold * self.softness).at_least(_TINY)
+
+    def __call__(self, e: Value, inverse: Value) -> tuple[Value, Value]:
+        """The pull and the weight."""
+        signed = e * inverse
+        v, square = abs(signed), signed * signed
+        top, present = v * square + self.constant, v < self.farthest
+        weight = (top / (square * square + top)).where(present, 0)
+        # The fence keeps the masking inside the division, which saves an instruction.
+        weight = e.code.intrinsic("arithmetic.fence", weight)
+        return (weight * e).where(present, 0), weight
