@@ -25,9 +25,12 @@ class StripBand(Band):
         self.strips = code.scratch(2 * self.strip * stack, self.real)
 
     def run(self, blocks: Value) -> None:
-        for start in self.code.range(blocks, 0, self.length):
-            tiles = (blocks - start).at_most(self.length)
-            ahead = self._ahead(start, blocks)
+        # Strips are of one length, since each fetches only as much of the next as it reads itself.
+        strips = (blocks + (self.length - 1)) // self.length
+        length = self.whole_spans((blocks + strips - 1) // strips)
+        for start in self.code.range(blocks, 0, length):
+            tiles = (blocks - start).at_most(length)
+            ahead = self._ahead(start, length, blocks)
             for tile in self.code.range(tiles, 0, self.span):
                 self._run_span(start + tile, self.strips + tile * self.tile, ahead)
             terms = self.panel + start * self.block + (self.cols.factor.width + FACTOR) * self.lanes
@@ -36,13 +39,13 @@ class StripBand(Band):
                 self._add_to_rows(self.strips + kind * self.strip, terms, tiles, term.width, out)
                 terms, out = terms + term.width * self.lanes, out + term.width * self.height
 
-    def _ahead(self, start: Value, blocks: Value) -> tuple[Operand, Operand]:
+    def _ahead(self, start: Value, length: Value, blocks: Value) -> tuple[Operand, Operand]:
         """The next band, or a stack's next strip: a whole stack would crowd the panel out."""
         if self.stack == 1:
             return self.height, 0
-        last = start + self.length >= blocks
+        last = start + length >= blocks
         down = self.code.word(self.stack * self.height).where(last, 0)
-        return down, (start * -1).where(last, self.length) * self.lanes
+        return down, (start * -1).where(last, length) * self.lanes
 
     def _run_span(self, start: Value, amounts: Pointer, ahead: tuple[Operand, Operand]) -> None:
         """As far as the column sums."""

@@ -1,4 +1,4 @@
-"""The form of the pass for low ranks: a band's row sums stay in registers from end to end.
+"""The form of the pass for low ranks: a band's row sums stay in registers, as far as they fit.
 
 It is a third quicker than the general form at rank 2, but is compiled for each set of widths.
 """
@@ -8,13 +8,12 @@ from typing import NamedTuple
 from lrpca.kernels.band import FACTOR, GAIN, Band, Rectangle, Terms
 from lrpca.kernels.simd import Code, Value, Variable
 
-_HEIGHTS = (4, 3)
+# The heights of a band. Each is worth it up to so many sums a row even if registers run out.
+_MOST_SPILLED = {4: 4, 3: 7}
 # Registers for constants and for the term in hand.
 _SPARE = 5
 # Past this, the general form shares its loads well enough to be as quick.
 _MOST_TERMS = 8
-# Up to so many sums a row, this form is the quicker even if some of them must wait in memory.
-_MOST_SPILLED = 4
 # Dividing by a gain beyond this, or under its inverse, might take other terms out of range.
 _LARGEST_BASE = 4096
 
@@ -27,15 +26,12 @@ class Widths(NamedTuple):
     col_features: int
 
     def height(self, registers: int) -> int:
-        """The rows of a band whose sums, pulls and weights fit in the registers; 0 if too few."""
+        """The rows of a band, or 0 if the general form is as quick."""
         sums = self.col_probes + self.col_features
         each = sums + (2 if self.row_features else 1)
-        fitting = (height for height in _HEIGHTS if height * each + _SPARE <= registers)
-        return (
-            next(fitting, _HEIGHTS[0] if sums <= _MOST_SPILLED else 0)
-            if max(self) <= _MOST_TERMS
-            else 0
-        )
+        fitting = [height for height in _MOST_SPILLED if height * each + _SPARE <= registers]
+        spilling = [height for height, most in _MOST_SPILLED.items() if sums <= most]
+        return [*fitting, *spilling, 0][0] if max(self) <= _MOST_TERMS else 0
 
 
 def _usual_gain(side: Terms) -> Value:

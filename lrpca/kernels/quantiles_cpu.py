@@ -10,11 +10,12 @@ from lrpca.kernels.columns import UNROLLED, Columns, count_under
 from lrpca.kernels.native import Kernel, Sides
 from lrpca.kernels.simd import WORD, Code, Pointer, Value, Variable, View, integer_like
 from lrpca.kernels.spec import Pair
-from lrpca.kernels.threads import count_parts
+from lrpca.kernels.threads import count_parts, share_out
 
 # The cost of an entry, in multiplications of a pass.
 SELECTING = 70
 _BYTES_AHEAD = 256
+_LINES_A_PART = 4096
 
 
 class Lines(NamedTuple):
@@ -158,6 +159,11 @@ def _quantiles(
         code.report(code.word(1))
 
 
+def count_shares(stored: Tensor) -> int:
+    """How many parts the quantiles of these lines are taken in."""
+    return share_out(count_parts(SELECTING * stored.numel()), stored.shape[1] // _LINES_A_PART)
+
+
 def line_quantiles(
     stored: Tensor,
     picked: Tensor,
@@ -171,7 +177,7 @@ def line_quantiles(
     A row with nothing left gets NaN, and the flag says whether there is any.
     """
     size, length = stored.shape
-    parts = count_parts(SELECTING * size * length)
+    parts, threads = count_shares(stored), count_parts(SELECTING * size * length)
     outputs = [stored.new_empty(length) for _ in levels]
     terms = (stored, picked, gain, factors, *outputs, *levels)
-    return outputs, _quantiles(parts, parts, int(nonzero), *terms)[0] > 0
+    return outputs, _quantiles.run(parts, threads, parts, int(nonzero), *terms)[0] > 0

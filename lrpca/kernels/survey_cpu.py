@@ -9,7 +9,7 @@ from lrpca.kernels.columns import Columns
 from lrpca.kernels.native import Kernel, Sides
 from lrpca.kernels.peak import Survey
 from lrpca.kernels.peak_cpu import tally, write_peak
-from lrpca.kernels.quantiles_cpu import SELECTING, Lines
+from lrpca.kernels.quantiles_cpu import SELECTING, Lines, count_shares
 from lrpca.kernels.samples import LineSamples, Sample
 from lrpca.kernels.samples_cpu import write_residuals
 from lrpca.kernels.simd import DOUBLE, Code, Value, View
@@ -120,7 +120,7 @@ def survey_lines(
     discount: float,
 ) -> Survey | None:
     """`survey` with the quantiles of both sides, or None if some line has no entry."""
-    parts = [count_parts(SELECTING * side.numel()) for side in lines.stored]
+    parts = [count_shares(side) for side in lines.stored]
     scales = Pair(torch.empty_like(lines.gain.rows), torch.empty_like(lines.gain.cols))
     sampled = (sample.values, sample.at, floor, discount, torch.empty_like(sample.values))
     threads = count_parts(SELECTING * (lines.stored.rows.numel() + lines.stored.cols.numel()))

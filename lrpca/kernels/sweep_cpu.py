@@ -1,6 +1,6 @@
 """The fused pass for the CPU: each entry is read once, and nothing of size m × n is written.
 
-A thread takes a rectangle of the matrix and walks it in panels of columns, whose terms stay in the
+A part is a rectangle of the matrix. It is walked in panels of columns, whose terms stay in the
 second-level cache, and each panel in bands of rows.
 """
 
@@ -15,7 +15,7 @@ from lrpca.kernels.band_unrolled import UnrolledBand, Widths
 from lrpca.kernels.simd import Code, Value, View
 from lrpca.kernels.smooth import Smooth
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
-from lrpca.kernels.threads import count_parts
+from lrpca.kernels.threads import count_parts, share_out
 
 # Whole numbers of spans, and of bands, on any processor.
 _PADDING = 48
@@ -24,6 +24,8 @@ _ROW_PADDING = 24
 _NARROW = 240
 # A smaller matrix is not worth a compilation for its own rank.
 _LEAST_UNROLLED = 1 << 23
+# A part needs so many lines for each term before its own copy of the sums costs next to nothing.
+_LINES_A_TERM = 50
 
 
 @native.Kernel
@@ -102,9 +104,10 @@ def sweep(
         m, n, terms[::2], terms[1::2] = n, m, terms[1::2], terms[::2]
     widths = Widths(*[term.shape[1] for term in terms[5:]])
 
-    # Threads split the longer side, so only the sums of the shorter need a copy for each.
+    # Parts split the longer side, so only the sums of the shorter need a copy for each.
     by_rows, length = m >= n, max(m, n)
-    share = -(-length // count_parts(m * n * (10 + sum(widths))))
+    threads = count_parts(m * n * (10 + sum(widths)))
+    share = -(-length // share_out(threads, length // (_LINES_A_TERM * (10 + sum(widths)))))
     share = _padded(share, _ROW_PADDING if by_rows else _PADDING)
     parts, row_pitch, col_pitch = -(-length // share), _padded(m, _PADDING), _padded(n, _PADDING)
     row_size = (widths.col_probes + widths.col_features) * row_pitch * (1 if by_rows else parts)
@@ -118,7 +121,9 @@ def sweep(
     rule = (influence.shape == "smooth", float(influence.softness))
     plan = (wide, widths if unrolled else None, int(by_rows), share)
     layout = (torch.from_numpy(out), row_pitch, col_pitch, row_size)
-    _sweep(parts, matrix.values, matrix.mask, m, n, *rule, *plan, *layout, *terms)
+    _sweep.run(
+        parts, min(parts, threads), matrix.values, matrix.mask, m, n, *rule, *plan, *layout, *terms
+    )
 
     rows = _sums(out, 0, m, row_pitch, widths.col_probes, widths.col_features)
     cols = _sums(out, row_size, n, col_pitch, widths.row_probes, widths.row_features)

@@ -14,6 +14,7 @@ import torch
 
 Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _LEAST_WORK_PER_THREAD = 1 << 22
+_MOST_PARTS_PER_THREAD = 16
 
 
 def _find_openmp() -> Any:
@@ -43,6 +44,11 @@ if hasattr(os, "register_at_fork"):
 def count_parts(work: int) -> int:
     """How many threads so many multiplications are worth."""
     return max(1, min(torch.get_num_threads(), work // _LEAST_WORK_PER_THREAD))
+
+
+def share_out(threads: int, most: int) -> int:
+    """A few parts for each thread, if `most` allows it, so that a slow core takes fewer of them."""
+    return threads * max(1, min(most // threads, _MOST_PARTS_PER_THREAD)) if threads > 1 else 1
 
 
 def run_task(task: Any, job: Any, threads: int) -> None:

@@ -201,10 +201,21 @@ def test_work_space_that_cannot_be_had_is_an_error():
 def test_fortran_order_is_read_in_place(monkeypatch):
     matrix, *rest = arguments(40, 23, gaps="mask")
     by_columns = Matrix(matrix.values.T.contiguous().T, matrix.mask.T.contiguous().T, matrix.gain)
-    read, compiled = [], sweep_cpu._sweep
-    monkeypatch.setattr(sweep_cpu, "_sweep", lambda *args: (read.append(args[1]), compiled(*args)))
+    read, compiled = [], sweep_cpu._sweep.run
+    monkeypatch.setattr(sweep_cpu._sweep, "run", lambda *a: (read.append(a[2]), compiled(*a)))
     assert_same(kernels.sweep(by_columns, *rest), reference.sweep(matrix, *rest))
     assert [values.data_ptr() for values in read] == [by_columns.values.data_ptr()]
+
+
+@pytest.mark.parametrize("size", [(9001, 13), (13, 9001)])
+def test_more_parts_than_threads_give_the_same_sums_every_time(size, three_threads, monkeypatch):
+    asked, run = [], sweep_cpu._sweep.run
+    monkeypatch.setattr(sweep_cpu._sweep, "run", lambda *a: (asked.append(a[:2]), run(*a)))
+    args = arguments(*size, torch.float64, "smooth", "nan")
+    first, *again = (kernels.sweep(*args) for _ in range(5))
+    assert set(asked) == {(6, 3)}
+    assert_same(first, reference.sweep(*args))
+    torch.testing.assert_close(again, [first] * 4, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
