@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.kernels.simd import Code, Operand, Pointer, Value, View, bits_of
+from lrpca.kernels.simd import Code, Operand, Pointer, Value, Variable, View, bits_of
 from lrpca.kernels.smooth import Smooth
 
 _PANEL_BYTES = 320_000
@@ -52,8 +52,8 @@ class Band(ABC):
         self.code, self.area, self.real = code, area, rows.gain.data.element
         self.lanes, self.height, self.span, self.stack = code.lanes(self.real), height, span, stack
         self.softness = area.softness.to(self.real)
-        # What the gains of each side are divided by. The other terms make up for it.
-        self.base = [code.constant(1, self.real)] * 2
+        self.sound = Variable(code.truth(True))
+        """Whether the attempt in hand is worth going on with."""
         # A panel holds a block for each register of columns: their terms and then their sums.
         self.col_sums = rows.probe.width + rows.feature.width
         self.block = (cols.packed + self.col_sums) * self.lanes
@@ -83,6 +83,10 @@ class Band(ABC):
     @abstractmethod
     def run(self, blocks: Value) -> None:
         """Add to the sums of the records and of the first so many blocks of the panel."""
+
+    def attempts(self) -> Iterator[None]:
+        """At the whole rectangle. The last one is sound."""
+        yield
 
     def whole_spans(self, blocks: Value) -> Value:
         return (blocks + (self.span - 1)) // self.span * self.span
@@ -142,41 +146,38 @@ class Band(ABC):
 
     def load_panel(self, left: Value, blocks: Value) -> None:
         for index in self.code.range(blocks):
-            self._pack(1, left + index * self.lanes, self.lanes, self.panel + index * self.block)
+            block = self.panel + index * self.block
+            self._pack(self.cols, left + index * self.lanes, self.lanes, self.col_sums, block)
 
     def load_record(self, start: Value) -> None:
-        self._pack(0, start, self.height, self.record)
+        self._pack(self.rows, start, self.height, self.row_sums, self.record)
 
-    def _pack(self, side: int, start: Value, count: int, out: Pointer) -> None:
+    def _pack(self, terms: Terms, start: Value, count: int, sums: Value, out: Pointer) -> None:
         """Each term of `count` lines, then empty sums. Zero probes silence lines past the end."""
-        code, terms, smooth = self.code, (self.rows, self.cols)[side], self.area.smooth
-        one, base, unit = code.constant(1, self.real), self.base[side], self.base[0] * self.base[1]
-
-        def column(term: View, k: Operand, spare: Pointer) -> Value:
-            term.copy_column(start, k, count, spare)
-            return spare.load(count)
-
-        threshold = column(terms.threshold, 0, out) / unit
-        out[THRESHOLD * count] = threshold if smooth is None else smooth.inverse(threshold)
-        out[GAIN * count] = column(terms.gain, 0, out) / base
+        terms.gain.copy_column(start, 0, count, out + GAIN * count)
+        terms.threshold.copy_column(start, 0, count, threshold := out + THRESHOLD * count)
+        if self.area.smooth is not None:
+            threshold[0] = self.area.smooth.inverse(threshold.load(count))
         out += FACTOR * count
-        for term, scale in ((terms.factor, one / base), (terms.probe, unit), (terms.feature, one)):
-            for k in code.range(term.width):
-                out[k * count] = column(term, k, out + k * count) * scale
+        for term in (terms.factor, terms.probe, terms.feature):
+            for k in self.code.range(term.width):
+                term.copy_column(start, k, count, out + k * count)
             out += term.width * count
-        for k in code.range((self.row_sums, self.col_sums)[side]):
-            out[k * count] = code.constant(0, self.real, count)
+        for k in self.code.range(sums):
+            out[k * count] = self.code.constant(0, self.real, count)
 
     def scaled(self, stored: list[Value], block: Pointer) -> list[Value]:
         gain = self.across(block, GAIN)
         return [y * gain * own for y, own in zip(stored, self.down(GAIN), strict=True)]
 
-    def influence(self, residuals: list[Value], block: Pointer) -> list[tuple[Value, Value]]:
+    def influence(
+        self, residuals: list[Value], block: Pointer, guarded: bool = True
+    ) -> list[tuple[Value, Value]]:
         """The pull and the weight of each row."""
         limits = self.across(block, THRESHOLD)
         sides = zip(residuals, self.down(THRESHOLD), strict=True)
         if self.area.smooth is not None:
-            return [self.area.smooth(e, limits.at_most(own)) for e, own in sides]
+            return [self.area.smooth(e, limits.at_most(own), guarded) for e, own in sides]
         return [self._clamp(e, limits.at_least(own)) for e, own in sides]
 
     def _clamp(self, e: Value, limit: Value) -> tuple[Value, Value]:

@@ -296,6 +296,9 @@ class Code:
         scalar = element(number)
         return Value(self, scalar if lanes is None else ir.VectorType(element, lanes)(scalar))
 
+    def truth(self, value: bool) -> Value:
+        return self.constant(value, ir.IntType(1))
+
     def word(self, number: Operand) -> Value:
         return number if isinstance(number, Value) else self.constant(number, WORD)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 # "smooth" may treat larger u as this one, which keeps its powers clear of overflow and denormals.
 LARGEST_RATIO = 1e4
 # From this u on an entry counts as missing. Its fourth power is still a float32. In float32 the
-# CPU's pass stops at 4e9 * softness if that is less.
+# CPU's pass stops at 2³² * softness instead.
 FARTHEST_RATIO = 1e9
 
 

@@ -12,6 +12,7 @@ from lrpca.kernels import native
 from lrpca.kernels.band import Band, Rectangle, Terms
 from lrpca.kernels.band_strips import StripBand
 from lrpca.kernels.band_unrolled import UnrolledBand, Widths
+from lrpca.kernels.columns import Columns
 from lrpca.kernels.simd import Code, Value, View
 from lrpca.kernels.smooth import Smooth
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
@@ -61,14 +62,31 @@ def _sweep(
     rule = softness, Smooth(softness, out.data.element) if smooth else None
     area = Rectangle(values, mask, *sides, bottom - top, last - first, *rule)
     band: Band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
-    lanes, height, own_sums = band.lanes, band.height, area.rows.packed * band.height
-    row_sums = out.data + col_part * band.row_sums * row_pitch
-    col_sums = out.data + (col_start + row_part * band.col_sums * col_pitch)
+    row_sums = Columns(out.data + col_part * band.row_sums * row_pitch, m, band.row_sums, row_pitch)
+    col_data = out.data + (col_start + row_part * band.col_sums * col_pitch)
+    col_sums = Columns(col_data, n, band.col_sums, col_pitch)
+    for _ in band.attempts():
+        for left in code.range(last, first, band.panel_width):
+            with code.when(band.sound.value):
+                _walk_panel(band, top, left, (first, last), row_sums, col_sums)
 
-    for left in code.range(last, first, band.panel_width):
-        blocks = band.whole_spans(((last - left).at_most(band.panel_width) + (lanes - 1)) // lanes)
-        band.load_panel(left, blocks)
-        for i in code.range(bottom, top, band.stack * height):
+    with code.when(code.ends_last()):
+        copies = (out.data + col_start).where(by_rows > 0, out.data)
+        size = (band.col_sums * col_pitch).where(by_rows > 0, band.row_sums * row_pitch)
+        for start in code.range(code.progress[1] * size, size, size):
+            for k in code.range(size, 0, lanes := band.lanes):
+                copies[k] = (copies + k).load(lanes) + (copies + start + k).load(lanes)
+
+
+def _walk_panel(
+    band: Band, top: Value, left: Value, ends: tuple[Value, Value], rows: Columns, cols: Columns
+) -> None:
+    """`ends` are the part's columns. Its sums go to `rows` and `cols`, padding and all."""
+    code, lanes, height, (first, last) = band.code, band.lanes, band.height, ends
+    blocks = band.whole_spans(((last - left).at_most(band.panel_width) + (lanes - 1)) // lanes)
+    band.load_panel(left, blocks)
+    for i in code.range(top + band.area.height, top, band.stack * height):
+        with code.when(band.sound.value):
             band.seek(top, i, left, blocks)
             with code.when(left.equals(first)):
                 for index in band.bands():
@@ -76,21 +94,13 @@ def _sweep(
             band.run(blocks)
             with code.when(left + band.panel_width >= last):
                 for index in band.bands():
-                    for k in code.range(band.row_sums):
-                        total = (band.record + (own_sums + k * height)).load(height)
-                        row_sums[k * row_pitch + i + index * height] = total
-
-        for b in code.range(blocks):
-            for k in code.range(band.col_sums):
-                total = band.across(band.panel + b * band.block, area.cols.packed + k)
-                col_sums[k * col_pitch + left + b * lanes] = total
-
-    with code.when(code.ends_last()):
-        copies = (out.data + col_start).where(by_rows > 0, out.data)
-        size = (band.col_sums * col_pitch).where(by_rows > 0, band.row_sums * row_pitch)
-        for start in code.range(code.progress[1] * size, size, size):
-            for k in code.range(size, 0, lanes):
-                copies[k] = (copies + k).load(lanes) + (copies + start + k).load(lanes)
+                    for k in code.range(rows.width):
+                        total = (band.record + (band.rows.packed + k) * height).load(height)
+                        rows.data[k * rows.pitch + i + index * height] = total
+    for b in code.range(blocks):
+        for k in code.range(cols.width):
+            total = band.across(band.panel + b * band.block, band.cols.packed + k)
+            cols.data[k * cols.pitch + left + b * lanes] = total
 
 
 def sweep(

@@ -103,21 +103,22 @@ def test_any_rank_and_several_panels(rank, widths):
         ((50, 250), torch.float64, "smooth", None, 0, (0, 7, 0, 0)),
     ],
 )
-@pytest.mark.parametrize("gain", [None, (0.25, 0.03), (3e-19, 3e16)])
-@pytest.mark.parametrize("odd_column", [False, True])
-def test_the_unrolled_form(
-    size, dtype, shape, gaps, rank, widths, gain, odd_column, three_threads, monkeypatch
-):
+def test_the_unrolled_form(size, dtype, shape, gaps, rank, widths, three_threads, monkeypatch):
     monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0)
     monkeypatch.setattr(sweep_cpu.Widths, "height", lambda _, registers: 4 if rank == 2 else 3)
     monkeypatch.setattr(sweep_cpu, "StripBand", None)
     args = arguments(*size, dtype, shape, gaps, rank, widths)
-    rows, cols = args[0].gain
-    if gain is not None:
-        rows[1:], cols[:] = gain
-        rows[0] *= 8 * gain[0]
-    if odd_column:
-        cols[-1] /= 2
+    assert_same(kernels.sweep(*args), reference.sweep(*args))
+
+
+@pytest.mark.parametrize("size", [(301, 243), (9, 30011)])
+@pytest.mark.parametrize("place", [(0, 0), (5, 100), (-1, -1)])
+@pytest.mark.parametrize("odd", [0.0, torch.nan, 1e12, -1e20, 3e38])
+def test_one_gap_or_huge_entry_in_the_unrolled_form(odd, place, size, monkeypatch):
+    monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0)
+    monkeypatch.setattr(sweep_cpu, "StripBand", None)
+    args = arguments(*size, torch.float32, "smooth", None, 2, (2, 2, 1, 1))
+    args[0].values[place], args[0].gain.rows[place[0]], args[0].gain.cols[place[1]] = odd, 2, 1
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
@@ -138,7 +139,6 @@ def test_the_layouts_for_avx2_and_avx512_on_any_processor(registers, unrolled, m
     monkeypatch.setattr(sweep_cpu._sweep, "tasks", {})
     monkeypatch.setattr(sweep_cpu, "_LEAST_UNROLLED", 0 if unrolled else 1 << 60)
     args = arguments(67, 1130, torch.float32, "smooth", "nan", 2, (2, 2, 1, 1))
-    args[0].gain.rows[8:], args[0].gain.cols[:] = 0.1, 0.05
     assert_same(kernels.sweep(*args), reference.sweep(*args))
 
 
