@@ -133,8 +133,9 @@ def precondition(gradient: Tensor, factor: Tensor) -> Tensor:
 
 
 def solve(grams: Tensor, targets: Tensor) -> Tensor:
-    """Row k is `inverse(grams[k]) @ targets[k]`."""
-    return torch.linalg.solve_ex(eased(grams), targets[:, :, None]).result[:, :, 0]
+    """Row k is `inverse(grams[k]) @ targets[k]`, or zeros where rounding leaves no inverse."""
+    solution, singular = torch.linalg.solve_ex(eased(grams), targets[:, :, None])
+    return solution[:, :, 0].masked_fill(singular[:, None] > 0, 0.0)
 
 
 def weighted_fit(lines: Tensor, weights: Tensor, basis: Tensor) -> Tensor:

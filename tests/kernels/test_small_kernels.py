@@ -211,3 +211,10 @@ def test_the_extremes_of_fitted_lines(rank, dtype):
     sizes = [normal(63, *width, dtype=dtype, seed=k).exp() for k, width in enumerate([[2], [], []])]
     terms = (normal(63, rank, dtype=dtype), *sizes, 0.1)
     assert_near(fitted._extremes(1, *terms)[:6], fitted._extremes_in_torch(*terms), dtype)
+
+
+def test_a_gram_matrix_with_no_inverse_moves_nothing(monkeypatch, dtype):
+    monkeypatch.setattr(algebra, "eased", lambda grams: grams)
+    grams = torch.stack([torch.ones(2, 2), 2 * torch.eye(2)]).to(dtype)
+    targets = torch.tensor([[1.0, 2.0]] * 2, dtype=dtype)
+    assert algebra.solve(grams, targets).tolist() == [[0, 0], [0.5, 1]]
