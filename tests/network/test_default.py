@@ -70,6 +70,16 @@ def test_exact_is_never_wrong():
     assert len(exact) >= 8 and sum(not error < 1e-3 for _, error in runs) >= 20
 
 
+def test_components_over_a_quarter_of_the_matrix_are_not_taken_for_patches():
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        left, right = (
+            generator.normal(size=(n, 4)) * (generator.random((n, 4)) < 0.5) for n in (200, 150)
+        )
+        result = lrpca.decompose(left @ right.T)
+        assert (result.status, result.rank) == ("exact", 4)
+
+
 def test_the_units_of_columns_do_not_decide_what_is_an_outlier():
     problem = make_problem(Recipe((400, 30), rank=3, size=5), SEED, torch.float64)
     units = torch.logspace(-4, 4, 30, dtype=torch.float64)

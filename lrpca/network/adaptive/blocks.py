@@ -17,6 +17,8 @@ _WIDTHS: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.3, 0.2)
 # The median magnitude of a sparse direction, over its rms. A Gaussian one has 0.67.
 _SPARSE = 0.25
 _LARGEST_AREA = 0.15
+# Entries under this share of a direction's large ones count as zeros.
+_FAINT = 0.1
 
 
 def without_patches(factors: Pair) -> Pair:
@@ -86,6 +88,7 @@ def _sparse_directions(factor: Tensor, starts: Tensor | None = None) -> Tensor:
 
 
 def _extent(vector: Tensor) -> float:
-    """The share of the entries that carry the vector."""
+    """The share of the entries that carry the vector. They need not be of one size."""
     squares = (vector / vector.abs().max()).square()
-    return (squares.mean() ** 2 / squares.square().mean()).item()
+    level = squares.square().sum() / squares.sum()
+    return (squares > _FAINT**2 * level).float().mean().item()
