@@ -29,15 +29,17 @@ def without_patches(factors: Pair) -> Pair:
         return factors
     rest, area = factors, 0.0
     while (found := _find_patch(Pair(*(f.detach() for f in rest)))) is not None:
-        to_left, to_right, share = found
-        rest, area = Pair(rest.rows @ to_left, rest.cols @ to_right), area + share
-        if area > _LARGEST_AREA or 2 * algebra.rank_of(rest) < rank:
+        to_left, to_right, (down, across) = found
+        rest = Pair(rest.rows @ to_left, rest.cols @ to_right)
+        # Patches that share lines come out mixed, so their extents would add up to too much.
+        area, extent = area + _bulk(down) * _bulk(across), _extent(down) * _extent(across)
+        if max(area, extent) > _LARGEST_AREA or 2 * algebra.rank_of(rest) < rank:
             return factors
     return rest
 
 
-def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, float] | None:
-    """Matrices that take one patch out of the left and right factors, and the share it covers."""
+def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, Pair] | None:
+    """Matrices that take one patch out of the left and right factors, and its own two vectors."""
     rank = algebra.rank_of(factors)
     if rank < 2:
         return None
@@ -65,7 +67,7 @@ def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, float] | None:
     identity = torch.eye(rank, dtype=a.dtype, device=a.device)
     core = identity - torch.outer(a, b) / overlap[i, j]
     kept = torch.linalg.svd(core).Vh[:-1].T
-    return core @ kept, kept, _extent(factors.rows @ a) * _extent(factors.cols @ b)
+    return core @ kept, kept, Pair(factors.rows @ a, factors.cols @ b)
 
 
 def _sparse_directions(factor: Tensor, starts: Tensor | None = None) -> Tensor:
@@ -87,8 +89,14 @@ def _sparse_directions(factor: Tensor, starts: Tensor | None = None) -> Tensor:
     return torch.linalg.solve_triangular(triangle, directions[sparse].T, upper=True)
 
 
+def _bulk(vector: Tensor) -> float:
+    """The share of the entries that would carry the vector if they were of one size."""
+    squares = (vector / vector.abs().max()).square()
+    return (squares.mean() ** 2 / squares.square().mean()).item()
+
+
 def _extent(vector: Tensor) -> float:
-    """The share of the entries that carry the vector. They need not be of one size."""
+    """The share of the entries that are not as good as zero."""
     squares = (vector / vector.abs().max()).square()
     level = squares.square().sum() / squares.sum()
     return (squares > _FAINT**2 * level).float().mean().item()
