@@ -18,17 +18,13 @@ def staged(
     """
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; give a folder for the output")
-    taken = [name for name in names if os.path.lexists(folder / name)]
-    if taken and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds {', '.join(taken)}; choose another folder, or pass "
-            "--overwrite (overwrite=True in Python)"
-        )
+    _taken(folder, names, overwrite)
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     stage = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
     try:
         yield stage
+        taken = _taken(folder, names, overwrite)  # Another run may have finished meanwhile.
         replaced = Path(tempfile.mkdtemp(dir=stage))
         for name in dict.fromkeys([*reversed(taken), *stale]):
             with suppress(FileNotFoundError):
@@ -41,3 +37,13 @@ def staged(
         for path in created:
             with suppress(OSError):
                 path.rmdir()
+
+
+def _taken(folder: Path, names: Sequence[str], overwrite: bool) -> list[str]:
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    if taken and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {', '.join(taken)}; choose another folder, or pass "
+            "--overwrite (overwrite=True in Python)"
+        )
+    return taken
