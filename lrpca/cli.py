@@ -23,6 +23,8 @@ _VIDEO_OPTIONS = ("sensitivity", "scale", "start", "end", "outputs")
 _TABLE_OPTIONS = ("missing", "columns", "sheet", "variable", "header", "decimal", "encoding")
 _PACKED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+# How torch says that it is short of memory, on the CPU and on a device.
+_TORCH_SHORT = ("DefaultCPUAllocator", "out of memory")
 
 Summary = dict[str, Any]
 
@@ -35,7 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             summary = _run(args)
     except KeyboardInterrupt:
         return _fail("interrupted; nothing was written", _INTERRUPTED)
-    except MemoryError as error:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(x in str(error) for x in _TORCH_SHORT):
+            raise
         remedy = "try --scale 0.5 for a video, or fewer --columns for a matrix"
         return _fail(f"out of memory; {remedy}" + f" ({error})" * bool(error.args), _FAILED)
     except ConnectionError as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from lrpca.cli import main
@@ -164,6 +165,7 @@ def fill_disk():
     ("mishap", "code"),
     [
         (fill_disk, 1),
+        (lambda: torch.empty(1 << 58), 1),
         (lambda: signal.raise_signal(signal.SIGINT), 130),
         (lambda: signal.raise_signal(signal.SIGTERM), 130),
     ],

@@ -15,8 +15,8 @@ from lrpca.scale.driver import Method, takes
 from lrpca.scale.files import decompose_file
 from lrpca.scale.source import is_real_matrix, map_array
 
-# Solved whole, a matrix needs up to this many arrays of its size, outputs included.
-_COPIES = 6
+# Solved whole, a noisy matrix needs about this many arrays of its size, outputs included.
+_COPIES = 10
 
 
 def place_in_job(source: Path | None) -> int:

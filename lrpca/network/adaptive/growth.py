@@ -10,7 +10,7 @@ from lrpca.core.observations import Observations
 from lrpca.core.sampling import gaussian
 from lrpca.core.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
-from lrpca.kernels.reference import pull_and_weight
+from lrpca.kernels.reference import pull_and_weight, row_blocks
 from lrpca.kernels.residuals import mean_influence
 from lrpca.kernels.thin import qr
 from lrpca.network.adaptive.calibration import sample_size
@@ -97,11 +97,14 @@ def _unevenness(data: Observations, factors: Pair, influence: Influence) -> list
     if algebra.rank_of(factors) == 0:
         return [1.0, 1.0]
     found = []
-    for side, lines in enumerate(data.line_residuals(factors, _ENERGY_SAMPLE)):
-        own, other = influence.threshold[side], influence.threshold[1 - side]
-        pull, _ = pull_and_weight(lines, own.maximum(other.median())[:, None], influence)
-        counts = (lines == lines).sum(1).clamp_min(1)
-        energy = pull.double().square().sum(1) / counts
+    for side in (0, 1):
+        lines = data.side_residuals(factors, _ENERGY_SAMPLE, side)
+        limits = influence.threshold[side].maximum(influence.threshold[1 - side].median())[:, None]
+        sums, counts = lines.new_zeros(2, len(lines), dtype=torch.float64)
+        for rows in row_blocks(lines):  # The sample of a narrow matrix is all of it.
+            pull, _ = pull_and_weight(lines[rows], limits[rows], influence)
+            sums[rows], counts[rows] = pull.double().square().sum(1), (~lines[rows].isnan()).sum(1)
+        energy = sums / counts.clamp_min_(1)
         sure = (energy / (1 + 7 / counts.sqrt())).where(counts >= 100, 0.0)
         found.append(max(1.0, (sure.max() / energy.mean()).item()))
     return found
