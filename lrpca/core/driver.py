@@ -16,7 +16,7 @@ from lrpca.core import factors as algebra
 from lrpca.core.complex_fit import fit_complex
 from lrpca.core.constant_lines import trusting_constant_lines, without_spikes_in_constant_lines
 from lrpca.core.embedding import Embedding
-from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.errors import complain
 from lrpca.core.evident import is_scattered, without_odd_entries
 from lrpca.core.inputs import read_input
 from lrpca.core.noise import noise_of
@@ -24,12 +24,11 @@ from lrpca.core.observations import Observations
 from lrpca.core.result import Fit, Record, Result, Status
 from lrpca.core.solver import Solver, State
 from lrpca.core.suitability import check_fit, check_stopping
+from lrpca.core.tolerance import DEFAULT_TOL, default_tols
 from lrpca.kernels import Influence, Pair
 
-DEFAULT_TOL = 1e-5
 # A fit has settled when a step moves it by this share of its own statistical error.
 SETTLED = 0.03
-_OF_VARIATION, _FINEST = 1e-4, 1e-12
 _BLOWN_UP = 1e15
 
 Progress = Callable[[Record], None]
@@ -87,7 +86,7 @@ def _fit(
     run = _Run(solver, inner, tol, progress)
     status, complaint = run.iterate(rank, steps)
     if complaint:
-        warnings.warn(f"{type(solver).__name__} {complaint}", ConvergenceWarning, stacklevel=5)
+        complain(f"{type(solver).__name__} {complaint}", stacklevel=5)
 
     root = math.sqrt(data.unit)
     factors = Pair(*(factor.contiguous() * root for factor in run.factors))
@@ -131,6 +130,7 @@ class _Run:
         self.factors = data.nothing
         self.state: State | None = None
         self.evened: tuple[Pair | None, Pair, float] | None = None
+        self.default_tols: tuple[float, float] | None = None
         self.noise = self.tolerance = self.size = 0.0
         self.eps = torch.finfo(data.dtype).eps
         self.started = time.perf_counter()
@@ -172,7 +172,7 @@ class _Run:
                 self._accept(self.data.nothing)
             return None
         self.noise = noise_of(self.data, factors)
-        self.factors, self.size, self.evened = factors, size, None
+        self.factors, self.size, self.evened, self.default_tols = factors, size, None, None
         self.tolerance = self._tolerance_for(size)
         record = Record(
             iteration=len(self.history),
@@ -195,7 +195,13 @@ class _Run:
     def _is_worth_auditing(self, last: bool) -> bool:
         """The error is somewhat over `noise`, so a fit that has only just got there would fail."""
         plunging = len(self.history) > 1 and 3 * self.history[-1].noise < self.history[-2].noise
-        return self.noise <= self.tolerance * (0.6 if plunging and not last else 1)
+        if self.noise > self.tolerance * (0.6 if plunging and not last else 1):
+            return False
+        return last or not self.looks_past_offsets or self.noise <= self._tols()[1] * self.size
+
+    def _tols(self) -> tuple[float, float]:
+        self.default_tols = self.default_tols or default_tols(self.factors, self.size)
+        return self.default_tols
 
     @torch.no_grad()
     def _is_exact(self) -> bool:
@@ -213,12 +219,7 @@ class _Run:
             size = algebra.rms(factors)
             tolerance = self._tolerance_for(size)
             if self.looks_past_offsets and size:
-                # Beside a huge mean, all that the data has to say would be within the tolerance.
-                centred = Pair(*(factor - factor.mean(0) for factor in self.factors))
-                varying = algebra.rms(centred) / self.size
-                tolerance = min(
-                    tolerance, max(_OF_VARIATION * varying, _FINEST, 20 * self.eps) * size
-                )
+                tolerance = min(tolerance, self._tols()[0] * size)
             self.evened = gain, factors, tolerance
         return self.evened
 

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -145,9 +146,9 @@ def as_tensor(data: Any) -> Tensor:
         array = np.array(array, array.dtype.newbyteorder("="), order="C")
     if array.flags.writeable:
         return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # Only read.
-        return torch.from_numpy(array)
+    # It is only read, but torch would warn, and a filter against that is not safe among threads.
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return torch.from_numpy(np.asarray(SimpleNamespace(__array_interface__=interface, kept=array)))
 
 
 def _converted(values: Tensor, device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from lrpca.api import METHODS, decompose
-from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.errors import ConvergenceWarning, hushed
 from lrpca.core.result import Result, Status
 from lrpca.core.solver import Solver
 from lrpca.network.checkpoint import load_pretrained
@@ -101,8 +101,7 @@ class Engine:
     def _decompose(self, values: np.ndarray, observed: np.ndarray, rank: int) -> Result:
         solver = SOLVERS.get(self._method) if isinstance(self._method, str) else self._method
         learned = solver is None or isinstance(solver, UnfoldedNetwork)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # The report carries the status.
+        with hushed():  # The report carries the status.
             return decompose(
                 values.T,
                 min(rank, *values.shape),
