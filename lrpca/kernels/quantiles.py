@@ -24,6 +24,13 @@ def filled_in(quantiles: Tensor) -> Tensor:
     return quantiles.where(quantiles == quantiles, quantiles.detach().nanmedian().nan_to_num(1.0))
 
 
+def weighted_median(values: Tensor, counts: Tensor) -> Tensor:
+    """The lower median, if each value is taken so many times."""
+    ordered, order = values.sort()
+    below = counts[order].cumsum(0)
+    return ordered.gather(0, (2 * below < below[-1]).sum(0, keepdim=True))[0]
+
+
 def sort_rows(values: Tensor) -> Tensor:
     """Each row in ascending order, NaN last. NumPy's vectorised sort is much the faster."""
     if values.device.type != "cpu":

@@ -80,6 +80,56 @@ def test_components_over_a_quarter_of_the_matrix_are_not_taken_for_patches():
         assert (result.status, result.rank) == ("exact", 2)
 
 
+@pytest.mark.parametrize("seed", [9, 19, 36])
+def test_patches_that_share_lines_are_not_taken_for_components(seed):
+    assert solve(make_problem(EXACT["outliers in 60 × 60 blocks"], seed), 5)[1] < 1e-4
+
+
+@pytest.mark.parametrize("noise", [1e-3, 0.03])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_noisy_blocks_are_not_taken_for_outliers_of_a_zero_matrix(rank, noise):
+    generator = np.random.default_rng(0)
+    left, right = (generator.normal(size=(n, rank)) + 1 for n in (300, 200))
+    truth = (left @ right.T) * (np.arange(300)[:, None] % 2 == np.arange(200) % 2)
+    spikes = (generator.random(truth.shape) < 0.05) * generator.uniform(-10, 10, truth.shape)
+    result = lrpca.decompose(truth + spikes + noise * generator.normal(size=truth.shape))
+    assert result.rank == 2 * rank
+    assert np.linalg.norm(result.low_rank - truth) < 0.01 * np.linalg.norm(truth)
+
+
+def test_noise_and_outliers_alone_gain_nothing_from_a_second_reading():
+    generator = np.random.default_rng(0)
+    Y = generator.normal(size=(300, 200)) * np.where(generator.random((300, 200)) < 0.3, 1, 1e-3)
+    assert np.abs(lrpca.decompose(Y).low_rank).max() < 0.01
+
+
+@quiet
+def test_a_second_reading_does_not_turn_low_counts_into_outliers():
+    for seed in range(4):
+        generator = np.random.default_rng(seed)
+        rate = generator.gamma(0.5, 1, (200, 2)) @ generator.gamma(0.5, 1.3, (2, 300))
+        result = lrpca.decompose(generator.poisson(rate))
+        assert np.linalg.norm(result.low_rank - rate) < 0.5 * np.linalg.norm(rate)
+
+
+def test_variation_of_a_few_roundings_is_found_beside_a_huge_mean():
+    generator = np.random.default_rng(0)
+    truth = generator.normal(size=(500, 4)) @ generator.normal(size=(4, 200))
+    result = lrpca.decompose((truth + 1e6).astype(np.float32))
+    assert np.linalg.norm(result.low_rank - 1e6 - truth) < 0.1 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("dead", [np.s_[:400], np.s_[:, :130]])
+def test_mostly_zero_lines_that_carry_outliers(dead):
+    generator = np.random.default_rng(0)
+    truth = generator.normal(size=(600, 4)) @ generator.normal(size=(4, 200))
+    truth[dead] = 0
+    spikes = (generator.random(truth.shape) < 0.1) * generator.uniform(-10, 10, truth.shape)
+    result = lrpca.decompose(truth + spikes)
+    assert result.status == "exact"
+    assert np.linalg.norm(result.low_rank - truth) < 1e-4 * np.linalg.norm(truth)
+
+
 def test_the_units_of_columns_do_not_decide_what_is_an_outlier():
     problem = make_problem(Recipe((400, 30), rank=3, size=5), SEED, torch.float64)
     units = torch.logspace(-4, 4, 30, dtype=torch.float64)

@@ -12,7 +12,7 @@ from lrpca.core.noise import discounted
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.figures import Figure, at_least, at_most, on_host
-from lrpca.kernels.quantiles import row_quantiles
+from lrpca.kernels.quantiles import row_quantiles, weighted_median
 from lrpca.kernels.residuals import survey
 
 # Lines are measured at this quantile of their clean entries, from a sample that puts _ORDER
@@ -92,5 +92,6 @@ def _beyond_zeros(data: Observations, factors: Pair, size: int, side: int, level
     (of_all,) = data.quantiles(factors, size, side, [level])
     values, lines = (data.side_residuals(f, size, side) for f in (data.nothing, factors))
     (rest,) = row_quantiles(lines.where(values != 0, torch.nan), [level])
-    # But in a line that is truly zero, all the rest are outliers.
-    return rest.minimum(of_all.maximum(2 * rest.median()))
+    # But in a line that is truly zero, all the rest are outliers. Most lines may be such.
+    usual = weighted_median(rest, (values.abs() > 0).sum(1))
+    return rest.minimum(of_all.maximum(2 * usual))

@@ -17,7 +17,7 @@ from lrpca.core.offsets import with_offsets
 from lrpca.core.stragglers import with_stragglers_solved
 from lrpca.kernels import Pair
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import growth
+from lrpca.network.adaptive import blur, growth
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import calibrate
@@ -28,6 +28,8 @@ from lrpca.network.unfolded import UnfoldedNetwork
 
 # A component that outliers suggested withers once they are recognised, and is dropped at this size.
 _WITHERED = 0.02
+# Layers for each part of a second reading.
+_MOST_ASIDE = 40
 
 
 class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
@@ -75,7 +77,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         return state.at(factors, first.size, view=view, weakest=first.weakest)
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        return self._step(data, state, None)
+        return state if state.finished else self._reconsidered(data, self._step(data, state, None))
 
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
         """A device gets all the feedforward layers at once, before any verdict on the rank."""
@@ -84,13 +86,40 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             if not (ahead and ahead[0].follows(state)):
                 waits = data.device.type != "cpu" and not state.closed
                 ahead = run_ahead(list(self.layers)[state.layer :][:left], state) if waits else []
-            yield (state := self._step(data, state, ahead.pop(0) if ahead else None))
+            if not state.finished:
+                state = self._step(data, state, ahead.pop(0) if ahead else None)
+                state = self._reconsidered(data, state)
+            yield state
+
+    def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        """A finished fit, or a better one that starts from blurred copies of the data."""
+        settled = state.finished and not state.as_table
+        if not settled or self.tail is None or state.factors.rows.requires_grad:
+            return state
+        gain, second = blur.column_units(state), None
+        for copy in blur.blurred(data.rescaled(gain), algebra.scaled(state.factors, gain)):
+            start = self.init(copy, state.asked) if second is None else self._resumed(copy, second)
+            second = self._run_out(copy, start)
+            if not 0 < algebra.rms(second.factors) < math.inf:
+                return state
+        if second is None:
+            return state
+        second = self._run_out(data, self._resumed(data, second))
+        return second.but(finished=True) if blur.is_better(data, second.factors, state) else state
+
+    def _resumed(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        return self._revised(data, state.but(began=(0, math.inf)))
+
+    def _run_out(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        for _ in range(_MOST_ASIDE):
+            if state.finished:
+                break
+            state = self._step(data, state, None)
+        return state
 
     def _step(
         self, data: Observations, state: AdaptiveState, known: Outcome | None
     ) -> AdaptiveState:
-        if state.finished:
-            return state
         state = state.remeasured(known and known.measured.on_host()).uncrossed_if_slow(state)
         if state.has_narrowed:
             state = self._grown_broadly(data, state)
@@ -100,7 +129,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
                 return state.at(data.nothing, finished=True)
             if self._wants_table_layer(data, state):
                 table = self._as_table(data, state.asked)
-                return state.at(algebra.scaled(table, state.gain), finished=True)
+                return state.at(algebra.scaled(table, state.gain), finished=True, as_table=True)
 
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"

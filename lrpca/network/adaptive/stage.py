@@ -58,6 +58,8 @@ class AdaptiveState(State):
     closed: bool = False
     """Whether this stage began by finding no further component."""
     finished: bool = False
+    as_table: bool = False
+    """Whether the table layer finished it."""
     size: float | None = None
     """The root mean square of `working`, if that is known."""
 
