@@ -36,23 +36,34 @@ def with_stragglers_solved(data: DenseObservations, factors: Pair) -> Pair:
         count, length = counts[side][:, 0], data.shape[1 - side]
         share = count / data.counts[side]
         lines = ((share < 0.6 * share.median()) | (count <= rank + 1)).nonzero()[:, 0]
-        tries = min(_TRIES, _MOST_WORK // (length * max(len(lines), 1)))
-        if not 0 < len(lines) <= len(count) / 4 or tries < _FEWEST_TRIES:
-            continue
-        values = data.scaled_lines(lines, side).double()[:, None]
-        basis, old = factors[1 - side].double(), factors[side][lines].double()[:, None]
-        if length <= _LONGEST_SHORT:
-            found = _from_subsets(values, basis, tries)
-        else:
-            found = _annealed(values, basis, old, tries)
-        # A subset is fitted whatever it holds, so only what comes on top is evidence.
-        candidates = torch.cat([old, found.nan_to_num()], 1)
-        fits = ((values - candidates @ basis.T).abs() <= window).sum(2)
-        fits[:, 0].clamp_min_(rank)
-        best = candidates[torch.arange(len(lines), device=lines.device), fits.argmax(1)]
-        solved = factors[side].index_copy(0, lines, best.to(data.dtype))
-        factors = Pair(factors.rows, solved) if side else Pair(solved, factors.cols)
+        if are_worth_solving(len(lines), len(count), length, rank):
+            own = Pair(factors[side][lines], factors[1 - side])
+            best = solved_afresh(data.scaled_lines(lines, side), own, window)
+            solved = factors[side].index_copy(0, lines, best)
+            factors = Pair(factors.rows, solved) if side else Pair(solved, factors.cols)
     return factors
+
+
+def are_worth_solving(count: int, among: int, length: int, rank: int) -> bool:
+    few = 0 < count <= among / 4 and _FEWEST_TRIES * count * length <= _MOST_WORK
+    return few and 0 < rank <= _MOST_RANK
+
+
+def solved_afresh(
+    lines: Tensor, factors: Pair, window: Tensor | float, thorough: bool = True
+) -> Tensor:
+    """The left factor that brings the most entries of each row of `lines` within `window`."""
+    values, basis, old = lines.double()[:, None], factors.cols.double(), factors.rows.double()
+    tries = min(_TRIES, _MOST_WORK // lines.numel())
+    if len(basis) <= _LONGEST_SHORT or not thorough:
+        found = _from_subsets(values, basis, tries)
+    else:
+        found = _annealed(values, basis, old[:, None], tries)
+    # A subset is fitted whatever it holds, so only what comes on top is evidence.
+    candidates = torch.cat([old[:, None], found.nan_to_num()], 1)
+    fits = ((values - candidates @ basis.T).abs() <= window).sum(2)
+    fits[:, 0].clamp_min_(basis.shape[1])
+    return candidates[torch.arange(len(lines), device=lines.device), fits.argmax(1)].to(lines)
 
 
 def _from_subsets(values: Tensor, basis: Tensor, count: int) -> Tensor:

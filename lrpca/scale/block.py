@@ -22,6 +22,10 @@ _ORDER = 16
 _AT_LEVEL = NormalDist().inv_cdf((1 + LEVEL) / 2)
 # Past this rank, a Gram matrix for each row costs far more than the rest of the pass.
 _MOST_GRAM_RANK = 32
+# A fit may take so many zeros for outliers, for each other entry that it explains.
+_MOST_DROPOUTS = 3
+# Under this share of what is usual, an estimate or a leverage is as good as zero.
+_FAINT = 0.1
 
 
 class RightFactor(NamedTuple):
@@ -33,6 +37,8 @@ class RightFactor(NamedTuple):
     inverse: Tensor | None
     """Of the Gram matrix that all rows share, or None if each gets its own."""
     prior: Tensor
+    telling: Tensor
+    """The columns in which an error in a row would show."""
 
     @staticmethod
     def of(pilot_factors: Pair, measured: Calibration, share: float) -> "RightFactor":
@@ -43,10 +49,21 @@ class RightFactor(NamedTuple):
         leverage = (weighted @ inverse * right).sum(1, keepdim=True)
         # It steadies rows with few clean entries, and vanishes with the residual.
         prior = measured.typical**2 * len(left) * gram.inverse(left.T @ left)
+        telling = _telling(right)
         # A row that keeps enough entries has nearly the average Gram matrix.
         if rank > _MOST_GRAM_RANK or leverage.max() < 0.05 * share * measured.clean:
-            return RightFactor(right, weighted, leverage / max(rank, 1), inverse, prior)
-        return RightFactor(right, weighted, algebra.outer_products(right) * weights, None, prior)
+            return RightFactor(right, weighted, leverage / max(rank, 1), inverse, prior, telling)
+        products = algebra.outer_products(right) * weights
+        return RightFactor(right, weighted, products, None, prior, telling)
+
+
+def _telling(right: Tensor) -> Tensor:
+    """Dead columns, and those that hold only the mean, are fitted long before the rest."""
+    leverage = torch.linalg.qr(right).Q.square().sum(1)
+    beyond = leverage - 0.9 * leverage.min()
+    columns = (beyond >= _FAINT * beyond.mean()).nonzero()[:, 0]
+    enough = len(columns) >= _ORDER + 2 * right.shape[1]
+    return columns if enough else torch.arange(len(right), device=right.device)
 
 
 class Block:
@@ -56,19 +73,20 @@ class Block:
         self.matrix, self.counts = matrix, counts
         self.nothing = Pair(*(side.new_empty(len(side), 0) for side in matrix.gain))
 
-    def scales(self, factors: Pair, clean: float) -> Tensor:
+    def scales(self, left: Tensor, right: RightFactor, clean: float) -> Tensor:
         """The deviation of each row's clean residuals; zero if none of them was sampled."""
         values, _, gain = self.matrix
         fewest = self.counts.where(self.counts > 0, math.inf).min().item()
         size = math.ceil(_ORDER / (LEVEL * clean) * values.shape[1] / fewest)
-        cols = spread_indices(values.shape[1], max(size, 1)).to(values.device)
+        cols = right.telling[spread_indices(len(right.telling), max(size, 1)).to(values.device)]
         lines = values[:, cols]
         scaled = lines * gain.rows[:, None] * gain.cols[cols]
-        sizes = torch.addmm(scaled, factors.rows, factors.cols[cols].T, alpha=-1).abs_()
+        sizes = torch.addmm(scaled, left, right.factor[cols].T, alpha=-1).abs_()
         # A fit matches zeros long before it matches the rest, so they are no guide.
         sizes = sort_rows(sizes.masked_fill_(lines == 0, torch.nan))
         # A row can fit as many entries as the rank, whatever they are.
-        skip = (algebra.rank_of(factors) / self.counts.clamp_min(1)).clamp_max(0.5)
+        counts = self.counts * (len(right.telling) / values.shape[1])
+        skip = (left.shape[1] / counts.clamp_min(1)).clamp_max(0.5)
         position = (sizes == sizes).sum(1) * level_after(skip, LEVEL * clean)
         return sizes.gather(1, position.long()[:, None])[:, 0].nan_to_num(0.0) / _AT_LEVEL
 
@@ -110,21 +128,40 @@ class Block:
         else:
             grams = algebra.grams_from(sums[:, 1:], rank)
             step = algebra.solve(grams, pull)
-            spare = grams - 1.05 * largest * torch.eye(rank, dtype=ones.dtype, device=ones.device)
+            identity = torch.eye(rank, dtype=ones.dtype, device=ones.device)
+            spare = grams - 1.05 * largest * identity
             doubtful = (torch.linalg.cholesky_ex(spare).info > 0) & sound & (sums[:, 0] < n)
             for rows in doubtful.nonzero()[:, 0].split(max(1, len(pull) // max(rank, 1))):
                 # An entry that alone fixes some direction is fitted even if it is an outlier.
                 sway = (basis @ gram.inverse(grams[rows]) * basis).sum(2)
                 inside = self._residual(factors, rows).abs() <= WINDOW * tolerance[rows, None]
-                sound[rows] = ~(inside & (sway > 0.999)).any(1)
+                least = 1e-5 * self.counts[rows, None, None] / n * identity
+                spanned = torch.linalg.cholesky_ex(grams[rows] - least).info == 0
+                sound[rows] = spanned & ~(inside & (sway > 0.999)).any(1)
         # The tolerance is for the mean over rows, so one row may go somewhat past it.
         sound &= step.square().sum(1) <= n * (3 * tolerance) ** 2
         return ~sound & (self.counts > 0)
 
-    def _residual(self, factors: Pair, rows: Tensor) -> Tensor:
+    def count_within(self, factors: Pair, window: Tensor) -> Tensor:
+        """Each row's residuals that are within the `window` of their column."""
+        within = Influence(Pair(torch.zeros_like(self.counts), window), 0.0)
+        ones = torch.ones_like(window)[:, None]
+        return self._row_sums(factors, within, self.nothing.cols, ones)[1][:, 0]
+
+    def zero_rows(self, factors: Pair) -> Tensor:
+        """Those that are zeros and outliers. `scales` skips zeros, so their fit goes astray."""
+        rows = (2 * (self.matrix.values == 0).sum(1) > self.counts).nonzero()[:, 0]
+        values, fit = self.scaled(rows), factors.rows[rows] @ factors.cols.T
+        explained = (values - fit).abs() < 0.5 * values.abs()
+        denied = (values == 0) & (fit.square() > _FAINT**2 * fit.square().mean(1, keepdim=True))
+        return rows[denied.sum(1) > _MOST_DROPOUTS * explained.sum(1)]
+
+    def scaled(self, rows: Tensor) -> Tensor:
         values, _, gain = self.matrix
-        scaled = values[rows] * gain.rows[rows, None] * gain.cols
-        return scaled - factors.rows[rows] @ factors.cols.T
+        return values[rows] * gain.rows[rows, None] * gain.cols
+
+    def _residual(self, factors: Pair, rows: Tensor) -> Tensor:
+        return self.scaled(rows) - factors.rows[rows] @ factors.cols.T
 
     def _row_sums(
         self, factors: Pair, influence: Influence, probes: Tensor, features: Tensor

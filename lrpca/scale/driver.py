@@ -9,7 +9,7 @@ import torch
 
 from lrpca import kernels
 from lrpca.core import factors as algebra
-from lrpca.core.driver import DEFAULT_TOL, SETTLED, Progress, with_gaps
+from lrpca.core.driver import SETTLED, Progress, with_gaps
 from lrpca.core.errors import ConvergenceWarning
 from lrpca.core.noise import find_peak
 from lrpca.core.result import Record, Solution, Status
@@ -45,8 +45,8 @@ def fit_shard(
     _check_options(shard, team, rank, method, tol, max_iter)
     network = load_pretrained("default") if isinstance(method, str) else method
     assert isinstance(network, AdaptiveNetwork)
-    tol, started = DEFAULT_TOL if tol is None else tol, time.perf_counter()
-    estimate = Estimate(shard, team, fly_pilot(shard, team, network, rank, tol), network, tol)
+    started = time.perf_counter()
+    estimate = Estimate(shard, team, fly_pilot(shard, team, network, rank, tol), network)
     estimate.start()
     run = _Run(estimate, progress, started)
     status, complaint = run.iterate(_DEFAULT_MAX_ITER if max_iter is None else max_iter)

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from lrpca.core import audit
 from lrpca.core import factors as algebra
+from lrpca.core.stragglers import are_worth_solving, solved_afresh
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.figures import Figure, at_most
 from lrpca.kernels.gram import inverse
+from lrpca.kernels.quantiles import weighted_median
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import Layer
@@ -25,12 +27,12 @@ from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
 _MOST_ROW_STEPS = 30
+# In deviations of the noise, and the part of its clean entries that a sound row has within that.
+_NOISY_WINDOW, _USUAL_SHARE = 5.0, 0.6
 
 
 class Estimate:
-    def __init__(
-        self, shard: Shard, team: Team, pilot: Pilot, network: AdaptiveNetwork, tol: float
-    ) -> None:
+    def __init__(self, shard: Shard, team: Team, pilot: Pilot, network: AdaptiveNetwork) -> None:
         self.shard, self.team, self.pilot = shard, team, pilot
         self.layers = [x for x in (*network.layers, network.tail) if isinstance(x, Layer)]
         self.sampled, self.right = pilot.factors
@@ -39,9 +41,12 @@ class Estimate:
         self.scales = torch.zeros_like(self.counts)
         self.idle, self.best = 0, math.inf
         self.eps = torch.finfo(shard.dtype).eps
-        self.size = self._row_sizes(self.sampled).median().item() or 1.0
-        """The root mean square of a typical row."""
-        self.tolerance = max(tol, 2 * self.eps) * self.size
+        nonzero = (pilot.values.abs() > 0).sum(1)
+        self.size = weighted_median(self._row_sizes(self.sampled), nonzero).item() or 1.0
+        """The root mean square of a typical row that is not zero."""
+        self.undetermined: Tensor | None = None
+        """How many of this process's rows are, if that is known without another read."""
+        self.tolerance = max(pilot.tol, 2 * self.eps) * self.size
         clean = calibrate(pilot.data, pilot.factors, 0.5).clean
         self.measured = calibrate(pilot.data, pilot.factors, clean)
 
@@ -55,14 +60,16 @@ class Estimate:
         right = RightFactor.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
         inverted = inverse(self.sampled.T @ self.sampled)
         totals: list[Tensor] = []
+        self.undetermined = None
         for rows in self.shard.blocks():
             block = self._block(rows)
             if self.idle < PATIENCE:
-                self.scales[rows] = self._row_scales(block, self.left[rows])
+                self.scales[rows] = self._row_scales(block, self.left[rows], right)
             scales = self.scales[rows]
             sizes = Pair(scales, self.measured.scales.cols)
             influence, step = self.layers[-1].values(self.measured._replace(scales=sizes), calm)
             moves = step * block.row_moves(self.left[rows], right, influence)
+            moves *= self.left[rows].any(1, keepdim=True)  # Only outliers pull on a zero row.
             self.left[rows] += moves
             weights = trust(scales, self.measured.typical)
             sums = block.column_sums(
@@ -88,17 +95,19 @@ class Estimate:
     def is_pilot_exact(self) -> bool:
         """Whether the sampled rows are fitted, and are enough to determine the right factor."""
         gain = Pair(1 / self._excess(self.sampled), self.pilot.data.filled(1.0).cols)
-        factors = algebra.scaled(Pair(self.sampled, self.right), gain)
-        exact = audit.is_exact(self.pilot.data.rescaled(gain), factors, self.tolerance)
-        return self.agreed(exact)
+        gains = [gain]
+        if not self.pilot.exact:  # Then its gains have shrunk whichever columns it failed to fit.
+            gains.append(Pair(gain.rows, 1 / self.pilot.column_gain))
+        factors = Pair(self.sampled, self.right)
+        views = ((self.pilot.data.rescaled(g), algebra.scaled(factors, g)) for g in gains)
+        return self.agreed(all(audit.is_exact(*view, self.tolerance) for view in views))
 
     def count_undetermined(self) -> int:
         """How many rows of the whole matrix are not pinned down to the tolerance."""
-        count, tolerances = self.counts.new_zeros((), dtype=torch.int64), self.tolerances()
-        for rows in self.shard.blocks():
-            factors = Pair(self.left[rows], self.right)
-            count += self._block(rows).undetermined(factors, tolerances[rows]).sum()
-        return int(self.team.total(count)[0])
+        if self.undetermined is None:
+            blocks = ((self._block(rows), self.left[rows]) for rows in self.shard.blocks())
+            self.undetermined = torch.stack([self._loose(*each).sum() for each in blocks]).sum()
+        return int(self.team.total(self.undetermined)[0])
 
     def tolerances(self) -> Tensor:
         return self.tolerance * self._excess(self.left)
@@ -108,19 +117,50 @@ class Estimate:
 
     def _fit_rows(self) -> None:
         right = RightFactor.of(Pair(self.sampled, self.right), self.measured, self.pilot.data.share)
+        loose = []
         for rows in self.shard.blocks():
             values = self.shard.read(rows)
             self.counts[rows] = count_observed(values)
             self._refuse_unsampled_columns(values)
             block, left = self._block(rows, values), self.left[rows]
             for k in range(_MOST_ROW_STEPS):
-                scales = self._row_scales(block, left)
+                scales = self._row_scales(block, left, right)
                 influence, step = self._row_layer(k, scales)
                 moves = step * block.row_moves(left, right, influence)
                 left += moves
                 enough = torch.maximum(scales, self.tolerance * self._excess(left))
                 if k > 1 and (self._row_sizes(moves) <= 0.5 * STALLED * enough).all():
                     break
+            left[block.zero_rows(Pair(left, self.right))] = 0
+            if self.pilot.exact:
+                loose.append(self._solve_stragglers(block, left))
+            else:
+                self._solve_noisy_stragglers(block, left)
+        self.undetermined = torch.stack(loose).sum() if loose else None
+
+    def _solve_stragglers(self, block: Block, left: Tensor) -> Tensor:
+        """Mend `left` in place. Returns how many rows are still undetermined."""
+        loose = self._loose(block, left)
+        rows = loose.nonzero()[:, 0]
+        if are_worth_solving(len(rows), len(left), *self.right.shape):
+            window = audit.WINDOW * self.tolerance * self._excess(left[rows])[:, None, None]
+            left[rows] = solved_afresh(block.scaled(rows), Pair(left[rows], self.right), window)
+            loose = self._loose(block, left)
+        return loose.sum()
+
+    def _solve_noisy_stragglers(self, block: Block, left: Tensor) -> None:
+        """A row that is merely loud has no better fit, so a new one must match most entries."""
+        window = _NOISY_WINDOW * self.measured.scales.cols
+        enough = _USUAL_SHARE * self.measured.clean * block.counts
+        rows = (block.count_within(Pair(left, self.right), window) < enough).nonzero()[:, 0]
+        if are_worth_solving(len(rows), len(left), *self.right.shape):
+            lines = block.scaled(rows)
+            found = solved_afresh(lines, Pair(left[rows], self.right), window, thorough=False)
+            better = ((lines - found @ self.right.T).abs() <= window).sum(1) >= enough[rows]
+            left[rows[better]] = found[better]
+
+    def _loose(self, block: Block, left: Tensor) -> Tensor:
+        return block.undetermined(Pair(left, self.right), self.tolerance * self._excess(left))
 
     def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Figure]:
         measured = self.measured._replace(
@@ -155,8 +195,8 @@ class Estimate:
             factors = Pair(self.sampled, self.right)
             self.measured = calibrate(self.pilot.data, factors, self.measured.clean)
 
-    def _row_scales(self, block: Block, left: Tensor) -> Tensor:
-        scales = block.scales(Pair(left, self.right), self.measured.clean)
+    def _row_scales(self, block: Block, left: Tensor, right: RightFactor) -> Tensor:
+        scales = block.scales(left, right, self.measured.clean)
         return torch.maximum(scales, self.eps / 2 * self.size * self._excess(left))
 
     def _row_sizes(self, left: Tensor) -> Tensor:

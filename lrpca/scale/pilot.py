@@ -4,7 +4,6 @@ Solved first, it gives the rank and a right factor. After that it stands in for 
 wherever a layer needs a statistic of the residual.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,10 +14,12 @@ from torch import Tensor
 from lrpca.core import factors as algebra
 from lrpca.core.dense import DenseObservations
 from lrpca.core.driver import solve
-from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.errors import hushed
 from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
+from lrpca.core.result import Fit
 from lrpca.core.sampling import spread_indices
+from lrpca.core.tolerance import DEFAULT_TOL, default_tols
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.stage import UNEVEN
@@ -49,6 +50,9 @@ class Pilot:
     """The rows of the sample that came from this process."""
     sources: Tensor
     """Which of its own rows those are."""
+    exact: bool
+    tol: float
+    """The caller's, or the default one for this data."""
 
 
 class _Solution(NamedTuple):
@@ -57,10 +61,12 @@ class _Solution(NamedTuple):
     factors: Pair
     column_gain: Tensor
     unit: float
+    exact: bool
+    tol: float
 
 
 def fly_pilot(
-    shard: Shard, team: Team, network: AdaptiveNetwork, rank: int | None, tol: float
+    shard: Shard, team: Team, network: AdaptiveNetwork, rank: int | None, tol: float | None
 ) -> Pilot:
     """Gather and solve a sample, and a larger one if its rank or its gaps call for that."""
     facts = team.each(lambda: (*shard.shape, shard.dtype))
@@ -101,17 +107,30 @@ def fly_pilot(
         columns=columns,
         places=(rows.cumsum(0) - 1)[places[kept]],
         sources=torch.from_numpy(picked[mine]).to(shard.device)[kept],
+        exact=solution.exact,
+        tol=solution.tol,
     )
 
 
-def _solve(network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float) -> _Solution:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The whole fit is judged later.
-        # The other rows inherit this fit's error, so it leaves them some room.
-        (fit,) = solve(network, sample, rank and min(rank, *sample.shape), tol=tol / 4)._fits
+def _solve(
+    network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float | None
+) -> _Solution:
+    def run(within: float) -> tuple[Fit, tuple[float, float]]:
+        with hushed():  # The whole fit is judged later.
+            # The other rows inherit this fit's error, so it leaves them some room.
+            (fit,) = solve(network, sample, rank and min(rank, *sample.shape), tol=within / 4)._fits
+        factors = algebra.scaled(fit.factors, fit.data.gain)
+        return fit, default_tols(factors, algebra.rms(factors))
+
+    fit, (default, reached) = run(DEFAULT_TOL if tol is None else tol)
+    if tol is None and reached < DEFAULT_TOL and fit.status == "exact":
+        fit, (default, _) = run(reached)
     if fit.status == "exact":
         sizes = fit.resolution.cols / fit.resolution.cols.median()
     else:
         factors = algebra.scaled(fit.factors, fit.data.gain)
         sizes = line_ratios(fit.data, factors, _LINE_SAMPLE, 0.5, UNEVEN).cols
-    return _Solution(Pair(*(f.cpu() for f in fit.factors)), 1 / sizes.cpu(), fit.data.unit)
+    factors, exact = Pair(*(f.cpu() for f in fit.factors)), fit.status == "exact"
+    return _Solution(
+        factors, 1 / sizes.cpu(), fit.data.unit, exact, default if tol is None else tol
+    )

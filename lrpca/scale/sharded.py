@@ -57,6 +57,9 @@ def decompose_sharded(
     team = Team(dist.group.WORLD if group is None else group)
     with torch.no_grad():
         data, kind = team.own(read)
+    named = [x for x in team.each(lambda: kind.labels and kind.labels[1]) if x is not None]
+    if not all(columns.equals(named[0]) for columns in named):
+        raise ValueError("all shards must have the same columns, by name and in one order")
     shard = Shard(data.values.detach(), data.mask, None)
     fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
     return Result([fit.of(data)], kind, batched=False)

@@ -3,13 +3,17 @@ import json
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from lrpca import ConvergenceWarning
+from lrpca.kernels import Matrix, Pair
 from lrpca.scale import files, pilot, shard
+from lrpca.scale.block import Block
 from lrpca.scale.files import decompose_file
 
 
@@ -77,6 +81,65 @@ def test_black_borders(problem, split):
     truth, Y, _ = problem(700, 150)
     truth[:100] = Y[:100] = truth[:, :50] = Y[:, :50] = 0
     assert error(split(Y)[1], truth) < 1e-4
+
+
+def test_a_huge_mean_hides_nothing(problem, split):
+    truth, Y, _ = problem(700, 120)
+    spikes = (Y - truth).round(3)
+    summary, low_rank, *_ = split(truth + spikes + 1e7)
+    assert (summary["status"], summary["rank"]) == ("exact", 4)
+    assert error(low_rank - 1e7, truth) < 1e-3
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+@pytest.mark.parametrize("dead", [np.s_[100:130], np.s_[100:550], np.s_[:, :80]])
+def test_dead_lines_that_carry_outliers(dead, noise, problem, split):
+    truth, Y, _ = problem(700, 120, noise=noise)
+    Y[dead] -= truth[dead]
+    Y[abs(Y) < 1e-6] = truth[dead] = 0
+    summary, low_rank, *_ = split(Y)
+    assert summary["status"] == ("converged" if noise else "exact")
+    assert error(low_rank, truth) < max(noise, 1e-4)
+
+
+@pytest.mark.parametrize(("n", "noise", "missing"), [(200, 0.0, 0.8), (30, 1e-3, 0.0)])
+def test_rows_that_lock_on_chance_entries_are_solved_afresh(n, noise, missing, problem, split):
+    truth, Y, _ = problem(3000, n, 4, noise, missing)
+    assert error(split(Y)[1], truth) < max(noise, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::lrpca.ConvergenceWarning")
+def test_columns_that_the_sample_fails_to_fit_are_not_called_exact(problem, split):
+    truth, Y, _ = problem(700, 120, rank=1)
+    Y[:, :80] -= truth[:, :80]
+    assert split(Y + np.linspace(4, 6, 120, dtype=np.float32), rank=1)[0]["status"] != "exact"
+
+
+def test_a_row_that_its_zeros_leave_open_is_undetermined():
+    right = torch.eye(2).repeat(20, 1)
+    values = (right @ torch.tensor([0.0, 3.0]))[None]
+    rows = Block(Matrix(values, None, Pair(torch.ones(1), torch.ones(40))), torch.tensor([40.0]))
+    for left, loose in (([0.0, 0.0], True), ([0.0, 3.0], False)):
+        found = rows.undetermined(Pair(torch.tensor([left]), right), torch.tensor([1e-5]))
+        assert found.tolist() == [loose]
+
+
+def test_no_warning_filter_is_touched(problem, split, monkeypatch):
+    """Filters are shared by all threads, so one that is set for a while can stay for good."""
+    Y = problem(700, 120)[1]
+    split(Y)
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings, "catch_warnings", None)
+        assert split(Y, overwrite=True)[0]["status"] == "exact"
+
+
+def test_results_that_appear_meanwhile_are_kept(problem, split, tmp_path):
+    def finish_another_run(_):
+        (tmp_path / "out/left.npy").write_text("theirs")
+
+    with pytest.raises(FileExistsError, match=r"left\.npy"):
+        split(problem(700, 120)[1], progress=finish_another_run)
+    assert [file.read_text() for file in (tmp_path / "out").iterdir()] == ["theirs"]
 
 
 def test_zeros(split):

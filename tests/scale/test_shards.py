@@ -7,6 +7,7 @@ import sys
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
@@ -139,7 +140,9 @@ def test_bad_input_in_one_process_is_raised_in_all(problem, job):
         for cause, fault in faults.items():
             with pytest.raises((ValueError, TypeError), match=cause):
                 decompose_sharded(**{"rows": Y} | (fault if index else {}))
-        return decompose_sharded(Y).status
+        with pytest.raises(ValueError, match="in one order"):
+            decompose_sharded(pd.DataFrame(Y).iloc[:, :: -1 if index else 1])
+        return decompose_sharded(pd.DataFrame(Y) if index else Y).status
 
     assert job(2, work) == ["exact", "exact"]
 
