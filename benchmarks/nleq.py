@@ -52,8 +52,8 @@ def video(setup: Setup) -> str:
 
 
 def _headline(setup: Setup, method: str, rank: int) -> str:
-    # Only a fresh process has a peak of its own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    # A spawned process would inherit this one's peak; the fork server's is small.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         row = pool.submit(_solve_alone, setup.pick(100_000, 2000), method, rank).result()
     return table(["method", "rank on the way", "iterations", "status", "error", "peak GB"], [row])
 
