@@ -22,6 +22,11 @@ def require_memory(size: int, device: torch.device, what: str, remedy: str) -> N
 def _capacity(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
+    return machine_memory()
+
+
+def machine_memory() -> float:
+    """The lesser of the machine's memory and a container's limit."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -115,11 +115,11 @@ class Block:
         """True at each observed row that its entries do not pin down to `tolerance`, an rms."""
         basis, (n, rank) = torch.linalg.qr(factors.cols).Q, factors.cols.shape
         ones, zeros = torch.ones_like(self.matrix.gain.cols)[:, None], basis.new_zeros(n)
-        fitted, wider = (Influence(Pair(k * WINDOW * tolerance, zeros), 0.0) for k in (1, 4))
+        fitted = Influence(Pair(WINDOW * tolerance, zeros), 0.0)
         products = algebra.outer_products(basis) if rank <= _MOST_GRAM_RANK else basis.square()
         pull, sums = self._row_sums(factors, fitted, basis, torch.cat([ones, products], 1))
         # A wrong row also has entries in the window, by chance; but then a wider one holds more.
-        around = self._row_sums(factors, wider, self.nothing.cols, ones)[1][:, 0]
+        around = self.count_within(factors, Pair(4 * WINDOW * tolerance, zeros))
         sound = (sums[:, 0] - rank >= 1 + 0.5 * (around - rank)) | (sums[:, 0] == n)
         largest = basis.square().sum(1).max()
         if rank > _MOST_GRAM_RANK:
@@ -142,11 +142,10 @@ class Block:
         sound &= step.square().sum(1) <= n * (3 * tolerance) ** 2
         return ~sound & (self.counts > 0)
 
-    def count_within(self, factors: Pair, window: Tensor) -> Tensor:
-        """Each row's residuals that are within the `window` of their column."""
-        within = Influence(Pair(torch.zeros_like(self.counts), window), 0.0)
-        ones = torch.ones_like(window)[:, None]
-        return self._row_sums(factors, within, self.nothing.cols, ones)[1][:, 0]
+    def count_within(self, factors: Pair, window: Pair) -> Tensor:
+        """Each row's residuals that are within the `window` of their row or of their column."""
+        ones = torch.ones_like(window.cols)[:, None]
+        return self._row_sums(factors, Influence(window, 0.0), self.nothing.cols, ones)[1][:, 0]
 
     def zero_rows(self, factors: Pair) -> Tensor:
         """Those that are zeros and outliers. `scales` skips zeros, so their fit goes astray."""

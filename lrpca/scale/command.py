@@ -11,6 +11,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from lrpca.core.memory import machine_memory
 from lrpca.scale.driver import Method, takes
 from lrpca.scale.files import decompose_file
 from lrpca.scale.source import is_real_matrix, map_array
@@ -67,12 +68,7 @@ def _is_one_of_many() -> bool:
 
 def _memory_limit() -> float:
     """The least of the machine's memory, a container's limit, and what `ulimit -d` leaves."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    limits = [machine_memory()]
     with suppress(OSError):
         cap = re.search(r"Max data size\s+(\d+)", Path("/proc/self/limits").read_text())
         used = re.search(r"VmData:\s+(\d+)", Path("/proc/self/status").read_text())

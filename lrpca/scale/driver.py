@@ -60,11 +60,12 @@ def fit_shard(
         message = f"{empty} rows or columns have no observed entry, and come back as NaN"
         warnings.warn(message, UserWarning, stacklevel=4)
     left, right = estimate.left / gain.rows, estimate.right / gain.cols[:, None]
+    tolerances = estimate.tolerances(estimate.left)
     return Solution(
         factors=Pair(left.where(rows[:, None], torch.nan), with_gaps(right, pilot.columns)),
         status=status,
         noise=run.history[-1].noise,
-        resolution=Pair(estimate.tolerances() / gain.rows, with_gaps(1 / gain.cols, pilot.columns)),
+        resolution=Pair(tolerances / gain.rows, with_gaps(1 / gain.cols, pilot.columns)),
         history=tuple(run.history),
         backend=kernels.backend_for(Matrix(pilot.values, None, pilot.data.gain)),
     )

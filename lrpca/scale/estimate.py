@@ -45,7 +45,7 @@ class Estimate:
         self.size = weighted_median(self._row_sizes(self.sampled), nonzero).item() or 1.0
         """The root mean square of a typical row that is not zero."""
         self.undetermined: Tensor | None = None
-        """How many of this process's rows are, if that is known without another read."""
+        """This process's share of `count_undetermined`, if it is known without another read."""
         self.tolerance = max(pilot.tol, 2 * self.eps) * self.size
         clean = calibrate(pilot.data, pilot.factors, 0.5).clean
         self.measured = calibrate(pilot.data, pilot.factors, clean)
@@ -109,8 +109,8 @@ class Estimate:
             self.undetermined = torch.stack([self._loose(*each).sum() for each in blocks]).sum()
         return int(self.team.total(self.undetermined)[0])
 
-    def tolerances(self) -> Tensor:
-        return self.tolerance * self._excess(self.left)
+    def tolerances(self, left: Tensor) -> Tensor:
+        return self.tolerance * self._excess(left)
 
     def agreed(self, verdict: bool) -> bool:
         return bool(self.team.adopt(self.counts.new_full((), verdict)))
@@ -128,7 +128,7 @@ class Estimate:
                 influence, step = self._row_layer(k, scales)
                 moves = step * block.row_moves(left, right, influence)
                 left += moves
-                enough = torch.maximum(scales, self.tolerance * self._excess(left))
+                enough = torch.maximum(scales, self.tolerances(left))
                 if k > 1 and (self._row_sizes(moves) <= 0.5 * STALLED * enough).all():
                     break
             left[block.zero_rows(Pair(left, self.right))] = 0
@@ -152,7 +152,8 @@ class Estimate:
         """A row that is merely loud has no better fit, so a new one must match most entries."""
         window = _NOISY_WINDOW * self.measured.scales.cols
         enough = _USUAL_SHARE * self.measured.clean * block.counts
-        rows = (block.count_within(Pair(left, self.right), window) < enough).nonzero()[:, 0]
+        within = block.count_within(Pair(left, self.right), Pair(torch.zeros_like(enough), window))
+        rows = (within < enough).nonzero()[:, 0]
         if are_worth_solving(len(rows), len(left), *self.right.shape):
             lines = block.scaled(rows)
             found = solved_afresh(lines, Pair(left[rows], self.right), window, thorough=False)
@@ -160,7 +161,7 @@ class Estimate:
             left[rows[better]] = found[better]
 
     def _loose(self, block: Block, left: Tensor) -> Tensor:
-        return block.undetermined(Pair(left, self.right), self.tolerance * self._excess(left))
+        return block.undetermined(Pair(left, self.right), self.tolerances(left))
 
     def _row_layer(self, index: int, scales: Tensor) -> tuple[Influence, Figure]:
         measured = self.measured._replace(

@@ -125,12 +125,11 @@ def _solve(
     fit, (default, reached) = run(DEFAULT_TOL if tol is None else tol)
     if tol is None and reached < DEFAULT_TOL and fit.status == "exact":
         fit, (default, _) = run(reached)
-    if fit.status == "exact":
+    tol, exact = default if tol is None else tol, fit.status == "exact"
+    if exact:
         sizes = fit.resolution.cols / fit.resolution.cols.median()
     else:
         factors = algebra.scaled(fit.factors, fit.data.gain)
         sizes = line_ratios(fit.data, factors, _LINE_SAMPLE, 0.5, UNEVEN).cols
-    factors, exact = Pair(*(f.cpu() for f in fit.factors)), fit.status == "exact"
-    return _Solution(
-        factors, 1 / sizes.cpu(), fit.data.unit, exact, default if tol is None else tol
-    )
+    factors = Pair(*(f.cpu() for f in fit.factors))
+    return _Solution(factors, 1 / sizes.cpu(), fit.data.unit, exact, tol)

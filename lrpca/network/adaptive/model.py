@@ -77,7 +77,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         return state.at(factors, first.size, view=view, weakest=first.weakest)
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        return state if state.finished else self._reconsidered(data, self._step(data, state, None))
+        return self._advanced(data, state, None)
 
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
         """A device gets all the feedforward layers at once, before any verdict on the rank."""
@@ -86,10 +86,12 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             if not (ahead and ahead[0].follows(state)):
                 waits = data.device.type != "cpu" and not state.closed
                 ahead = run_ahead(list(self.layers)[state.layer :][:left], state) if waits else []
-            if not state.finished:
-                state = self._step(data, state, ahead.pop(0) if ahead else None)
-                state = self._reconsidered(data, state)
-            yield state
+            yield (state := self._advanced(data, state, ahead.pop(0) if ahead else None))
+
+    def _advanced(
+        self, data: Observations, state: AdaptiveState, known: Outcome | None
+    ) -> AdaptiveState:
+        return state if state.finished else self._reconsidered(data, self._step(data, state, known))
 
     def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """A finished fit, or a better one that starts from blurred copies of the data."""
