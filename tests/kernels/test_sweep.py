@@ -4,6 +4,8 @@ import platform
 import shutil
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -267,8 +269,12 @@ class Decomposing(torch.utils.data.Dataset):
 def test_whole_solves_in_threads_and_in_forked_loaders():
     dataset = Decomposing()
     expected = [dataset[seed] for seed in range(2)]
-    with ThreadPoolExecutor(2) as pool:
+    ids = []
+    with ThreadPoolExecutor(2, initializer=lambda: ids.append(threading.get_native_id())) as pool:
         torch.testing.assert_close(list(pool.map(dataset.__getitem__, range(2))), expected)
+    # A joined thread is still exiting, and a fork then may inherit a lock of MKL's that it holds.
+    while any(Path(f"/proc/self/task/{each}").exists() for each in ids):
+        time.sleep(0.001)
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
     loaded = list(torch.utils.data.DataLoader(dataset, batch_size=None, **options))
     torch.testing.assert_close(loaded, expected, rtol=0, atol=1e-6)
