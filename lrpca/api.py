@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from lrpca.core.driver import solve
-from lrpca.core.result import Record, Result
+from lrpca.core.fit import Record
+from lrpca.core.result import Result
 from lrpca.core.solver import Solver
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.solvers import SOLVERS
@@ -36,20 +37,25 @@ def decompose(
         rank: The rank of the low-rank part. The default method takes it as an upper bound, and
             finds it when it is None.
         method: A method's name, or a module such as `load_pretrained` returns.
-        mask: True where an entry is observed.
+        mask: True where an entry is observed. It may have one value for each row, or each column.
         tol: How closely the clean entries must be fitted for the status "exact", relative to the
             root mean square of the low-rank part. The default is 1e-5.
         max_iter: The most layers or iterations to run. Each method has its own default.
         device: Where to compute. By default, where `Y` is.
         progress: Called with the record of each iteration.
     """
-    solver = _named(method) if isinstance(method, str) else method
-    if not isinstance(solver, Solver):
-        raise TypeError(f"method must be a name or one of lrpca's modules, got {method!r}")
+    solver = solver_for(method)
     with torch.inference_mode():
         return solve(
             solver, Y, rank, mask=mask, tol=tol, max_iter=max_iter, device=device, progress=progress
         )
+
+
+def solver_for(method: str | Solver[Any]) -> Solver[Any]:
+    solver = _named(method) if isinstance(method, str) else method
+    if not isinstance(solver, Solver):
+        raise TypeError(f"method must be a name or one of lrpca's modules, got {method!r}")
+    return solver
 
 
 @cache

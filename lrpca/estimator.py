@@ -1,24 +1,36 @@
 """`RobustPCA`, the scikit-learn estimator."""
 
+import numbers
 import warnings
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.extmath import randomized_svd, svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from lrpca.api import decompose
+from lrpca.api import decompose, solver_for
+from lrpca.core.inputs import as_tensor
+from lrpca.core.prediction import PredictedFit
 from lrpca.core.result import Result
+from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.core.solver import Solver
 from lrpca.core.suitability import is_integer
-from lrpca.projection import Placement, noise_ratios, place
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.covariance import CovarianceNetwork, tiles
+from lrpca.rows import subspace
+from lrpca.rows.distance import Bulk
 
+_FORMAT_VERSION = 2
 _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 # However exact the fit, new rows are held to no more than this share of a column's spread.
 _LEAST_NOISE = 1e-4
 _FAILED_ROW = 30.0
+# In robust deviations of the rows' scores. A row beyond it has no part in the components.
+_APART = 5.0
+_MOST_SCORED = 1 << 18
 
 
 def _reliable_rows(X: np.ndarray, result: Result) -> np.ndarray:
@@ -34,6 +46,14 @@ def _reliable_rows(X: np.ndarray, result: Result) -> np.ndarray:
     return present
 
 
+def _limit(scores: np.ndarray, deviations: float) -> float:
+    """So many robust deviations over the median, on a scale where χ-like scores are symmetric."""
+    roots = scores ** (2 / 3)
+    low, middle = np.quantile(roots, [0.16, 0.5])
+    spread = max(middle - low, 1.4826 * np.median(np.abs(roots - middle)), 0.02 * middle)
+    return float(middle + deviations * spread) ** 1.5
+
+
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Principal components that spikes and gaps do not move, in the training data or in new rows.
 
@@ -43,6 +63,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_components: The number of columns that `transform` returns. By default, as many as are
             found in the data.
         method, tol, max_iter, device: As for `lrpca.decompose`.
+        contamination: The share of the training rows that `predict` calls outlying. With "auto",
+            those whose score is over 3.5 robust deviations from the median.
 
     Attributes:
         components_: Orthonormal rows: the principal axes of `low_rank_`. If it has fewer than
@@ -52,9 +74,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         mean_: The column means of `low_rank_`.
         noise_: The standard deviation of the noise in each column.
         low_rank_, sparse_: The parts of the training data, in its units and not centred.
+        offset_: The `score_samples` under which a row is outlying.
         n_components_: The number of components.
         n_iter_: The number of layers or iterations, the initialisation included.
     """
+
+    noise_: np.ndarray
+    _bulk: Bulk
+    _sample: np.ndarray | None
+    """The training rows that new ones are placed by, if the data has no exact rank."""
+    _fitted: tiles.Fitted | None
 
     def __init__(
         self,
@@ -64,45 +93,58 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         tol: float | None = None,
         max_iter: int | None = None,
         device: str | None = None,
+        contamination: float | str = "auto",
     ) -> None:
         self.n_components = n_components
         self.method = method
         self.tol = tol
         self.max_iter = max_iter
         self.device = device
+        self.contamination = contamination
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose `X`, and learn the subspace and the noise that new rows are judged by."""
+        """Decompose `X`, and learn the pattern and the noise that new rows are judged by."""
         X = validate_data(self, X, ensure_min_samples=2, **_INPUT)
-        asked = self.n_components
-        if asked is not None and not (is_integer(asked) and 1 <= asked <= min(X.shape)):
-            raise ValueError(
-                f"n_components must be None or a whole number from 1 to {min(X.shape)}, for "
-                f"n_samples={X.shape[0]} and n_features={X.shape[1]}; got {asked!r}"
-            )
+        self._check_parameters(X)
         result = self._decompose(X)
         self.low_rank_, self.sparse_ = result.low_rank, result.sparse
         self.n_iter_ = result.n_iter + 1
 
-        present = _reliable_rows(X, result)
-        left, right = result.left[present].astype(np.float64), result.right.astype(np.float64)
-        self.mean_ = right @ left.mean(0)
-        triangle = np.linalg.qr(left - left.mean(0), mode="r")
-        loadings = triangle @ np.nan_to_num(right).T / np.sqrt(max(len(left) - 1, 1))
-        clean = np.where(result.outliers, np.nan, X - self.mean_)[present]
-        residual = clean - (left - left.mean(0)) @ right.T
-        self._learn_noise(clean, residual, loadings, np.finfo(X.dtype).eps)
+        predicted = isinstance(result._fits[0], PredictedFit)
+        usual = ~np.isnan(X).all(axis=1) if predicted else _reliable_rows(X, result)
+        rows = np.nan_to_num(np.where(np.isnan(X), self.low_rank_, X))
+        self._learn_bulk(rows[usual] if predicted else np.nan_to_num(result.repaired[usual]))
+        # Rows that lie apart even with their spikes mended would win a component of their own.
+        distances = np.sqrt(self._bulk.squared_distances(np.nan_to_num(result.repaired[usual])))
+        usual[usual] = distances <= _limit(distances, _APART)
+
+        fitted = self.low_rank_[usual].astype(np.float64)
+        self.mean_ = fitted.mean(0)
+        clean = np.where(result.outliers, np.nan, X - self.mean_)[usual]
+        residual = clean - (fitted - self.mean_)
+        if predicted:
+            self._learn_covariance(X, np.nan_to_num(fitted - self.mean_), residual)
+        else:
+            left, right = (x.astype(np.float64) for x in (result.left[usual], result.right))
+            triangle = np.linalg.qr(left - left.mean(0), mode="r")
+            loadings = triangle @ np.nan_to_num(right).T / np.sqrt(max(len(left) - 1, 1))
+            self._learn_subspace(clean, residual, loadings, np.finfo(X.dtype).eps)
         self._learn_components(np.nan_to_num(residual, copy=False))
+        self._learn_offset(X)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The scores of each row's clean version: its spikes and gaps are left out of the fit."""
-        X, centred, placed = self._place(X)
-        fitted = placed.z @ self._loadings
-        scores = fitted @ self.components_.T
-        if len(of_noise := self.components_[len(self._loadings) :]):
-            scores[:, -len(of_noise) :] = np.where(placed.kept, centred - fitted, 0) @ of_noise.T
-        return scores.astype(X.dtype, copy=False)
+        X = self._read(X)
+        expected, scores = self._place(X)
+        fitted = np.nan_to_num(expected - self.mean_)
+        repaired = np.where(scores <= OUTLIER_SCORE, X - self.mean_, fitted)
+        found = np.nan_to_num(repaired) @ self.components_.T
+        if self._sample is None:
+            signal = min(len(self._loadings), self.n_components_)
+            found[:, :signal] = fitted @ self.components_[:signal].T
+        found[np.isnan(X).all(axis=1)] = 0
+        return found.astype(X.dtype, copy=False)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have these scores, in the units of the training data."""
@@ -120,11 +162,49 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         Over 3.5 is an outlier. Missing cells get NaN.
         """
-        return np.sqrt(self._place(X)[2].surprise)
+        return self._place(self._read(X))[1]
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Minus the root mean square of each row's `score_cells`: lower is more abnormal."""
-        return -np.sqrt(np.ma.masked_invalid(self._place(X)[2].surprise).mean(1).filled(np.nan))
+        """How usual each row is: about −1 for a sound one, and lower for a more abnormal one.
+
+        It is minus the larger of the root mean square of the row's `score_cells`, and its distance
+        from the bulk of the training rows over the median one. A row with no cell gets NaN.
+        """
+        return -self._oddness(self._read(X))
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """`score_samples` less `offset_`: negative for an outlying row."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """−1 for an outlying row and 1 for any other, as scikit-learn's detectors give."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        return self.fit(X).predict(X)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays only, so that a pickle does not depend on how the layers are laid out."""
+        state = {**super().__getstate__(), "_format_version": _FORMAT_VERSION}
+        if state.pop("_fitted", False) is not False:
+            state["_bulk"] = tuple(self._bulk)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_format_version", 1)
+        if version > _FORMAT_VERSION:
+            raise ValueError(f"this RobustPCA has the newer format {version}; upgrade lrpca")
+        super().__setstate__({"contamination": "auto", **state})
+        if "mean_" not in state:
+            return
+        if version == 1:  # It knew nothing of the bulk, and always had a low rank.
+            rows = self.low_rank_[~np.isnan(self.low_rank_).all(axis=1)]
+            noise = self.noise_ * np.random.default_rng(0).standard_normal(rows.shape)
+            self._sample = self._fitted = None
+            self._learn_bulk(np.nan_to_num(rows + noise))
+            self._learn_offset(rows + noise)
+        else:
+            self._bulk, self._fitted = Bulk(*self._bulk), self._fit_sample()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -136,10 +216,22 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _n_features_out(self) -> int:
         return self.n_components_
 
+    def _check_parameters(self, X: np.ndarray) -> None:
+        asked, share = self.n_components, self.contamination
+        if asked is not None and not (is_integer(asked) and 1 <= asked <= min(X.shape)):
+            raise ValueError(
+                f"n_components must be None or a whole number from 1 to {min(X.shape)}, for "
+                f"n_samples={X.shape[0]} and n_features={X.shape[1]}; got {asked!r}"
+            )
+        if not (share == "auto" or (isinstance(share, numbers.Real) and 0 < float(share) <= 0.5)):
+            raise ValueError(
+                f"contamination must be 'auto', or over 0 and up to 0.5; got {share!r}"
+            )
+
     def _decompose(self, X: np.ndarray) -> Result:
         """At one rank more than `n_components` if the mean needs it."""
         options = self.get_params(deep=False)
-        rank = options.pop("n_components")
+        rank, _ = options.pop("n_components"), options.pop("contamination")
         if rank is None or rank == min(X.shape):
             return decompose(X, rank, **options)
         if self.method == "lrpca":  # It uses no more rank than the data has.
@@ -157,10 +249,42 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             warnings.warn(complaint.message, stacklevel=3)
         return result
 
-    def _learn_noise(
+    def _learn_bulk(self, rows: np.ndarray) -> None:
+        self._bulk = Bulk.of(rows)
+        self._usual_distance = np.sqrt(np.median(self._bulk.squared_distances(rows))) or 1.0
+
+    def _learn_offset(self, X: np.ndarray) -> None:
+        oddness = self._oddness(
+            X[:: 1 + X.size // _MOST_SCORED] if self.contamination == "auto" else X
+        )
+        oddness = oddness[~np.isnan(oddness)]
+        if isinstance(self.contamination, str):
+            self.offset_ = -_limit(oddness, OUTLIER_SCORE)
+        else:
+            self.offset_ = float(np.quantile(-oddness, self.contamination))
+
+    def _learn_covariance(self, X: np.ndarray, fitted: np.ndarray, residual: np.ndarray) -> None:
+        """The components are those of `fitted` that stand out from unrelated columns."""
+        self._sample = X[tiles.sampled_rows(*X.shape).numpy()]
+        self._fitted = self._fit_sample()
+        counts = np.maximum((~np.isnan(residual)).sum(0), 1)
+        self.noise_ = np.sqrt(np.nansum(np.square(residual), axis=0) / counts)
+        self._loadings = np.linalg.qr(fitted, mode="r") / np.sqrt(max(len(fitted) - 1, 1))
+
+    def _fit_sample(self) -> tiles.Fitted | None:
+        if self._sample is None:
+            return None
+        with torch.no_grad():
+            return tiles.fit(self._network(), as_tensor(self._sample), ordered=False)
+
+    def _network(self) -> CovarianceNetwork:
+        network = solver_for(self.method)
+        return (network if isinstance(network, AdaptiveNetwork) else solver_for("lrpca")).covariance  # type: ignore[return-value]
+
+    def _learn_subspace(
         self, clean: np.ndarray, residual: np.ndarray, loadings: np.ndarray, eps: float
     ) -> None:
-        m = len(clean)
+        m, self._sample, self._fitted = len(clean), None, None
         least = _LEAST_NOISE * np.linalg.norm(loadings, axis=0)
         least += 10 * eps * np.abs(np.nan_to_num(self.mean_))
         counts = np.maximum((~np.isnan(residual)).sum(0), 1)
@@ -173,12 +297,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         rank = max(rank, 0)
         self._loadings = sizes[:rank, None] * axes[:rank] * noise
         for _ in range(3):
-            noise = np.maximum(noise * noise_ratios(clean / noise, self._loadings / noise), least)
+            noise = np.maximum(
+                noise * subspace.noise_ratios(clean / noise, self._loadings / noise), least
+            )
         # New rows also meet the error of the components, which the training rows were fitted to.
         self.noise_ = noise * np.sqrt((m + rank + 1) / max(m - rank - 1, 1))
 
     def _learn_components(self, residual: np.ndarray) -> None:
-        count = self.n_components or max(len(self._loadings), 1)
+        count = self.n_components or max(self._count_components(len(residual)), 1)
         _, sizes, axes = np.linalg.svd(self._loadings, full_matrices=False)
         axes, variances = axes[:count], np.square(sizes[:count])
         if lacking := count - len(axes):
@@ -191,8 +317,33 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         total = np.square(self._loadings).sum() + np.square(self.noise_).sum()
         self.explained_variance_ratio_ = variances / max(total, variances.sum())
 
-    def _place(self, X: Any) -> tuple[np.ndarray, np.ndarray, Placement]:
+    def _count_components(self, rows: int) -> int:
+        """Data with no rank keeps those that are larger than unrelated columns would give."""
+        if self._sample is None:
+            return len(self._loadings)
+        spread = np.hypot(np.linalg.norm(self._loadings, axis=0), self.noise_)
+        sizes = np.linalg.svd(self._loadings[:, spread > 0] / spread[spread > 0], compute_uv=False)
+        return int((sizes > 1 + np.sqrt(np.count_nonzero(spread) / rows)).sum())
+
+    def _read(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_INPUT)
-        centred = X - self.mean_
-        return X, centred, place(centred / self.noise_, self._loadings / self.noise_)
+        return np.asarray(validate_data(self, X, reset=False, **_INPUT))
+
+    def _place(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What is expected of each cell, and its score."""
+        if self._fitted is None:
+            placed = subspace.place((X - self.mean_) / self.noise_, self._loadings / self.noise_)
+            return placed.fitted * self.noise_ + self.mean_, placed.scores
+        assert self._sample is not None
+        rows = as_tensor(X.astype(self._sample.dtype, copy=False))
+        with torch.no_grad():
+            band = tiles.place_all(self._network(), self._fitted, rows)
+        expected, scale = (part.numpy().astype(np.float64) for part in band)
+        return expected, np.abs(X - expected) / scale
+
+    def _oddness(self, X: np.ndarray) -> np.ndarray:
+        expected, scores = self._place(X)
+        squares = np.ma.masked_invalid(np.square(scores.clip(max=1e100))).mean(1).filled(np.nan)
+        filled = np.where(np.isnan(scores), np.nan_to_num(expected), X)
+        distances = np.sqrt(self._bulk.squared_distances(filled)) / self._usual_distance
+        return np.maximum(np.sqrt(squares), distances)

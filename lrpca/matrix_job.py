@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lrpca.api import decompose
+from lrpca.core.picture import draw
 from lrpca.io.document import Document
 from lrpca.io.outliers import write_outliers
-from lrpca.io.picture import write_picture
 from lrpca.io.results import result_folder
 
 _OUTLIERS, _PICTURE = "outliers.csv", "preview.png"
@@ -37,7 +37,8 @@ def split_document(
         for name, part in zip(names, (low_rank, sparse), strict=True):
             document.write(stage / name, part)
         write_outliers(stage / _OUTLIERS, document, low_rank, result.scores, result.outliers)
-        write_picture(stage / _PICTURE, values, result, document.columns)
+        with warnings.catch_warnings(action="ignore"):  # Of letters that the font lacks.
+            draw(result._fits[0], document.columns).savefig(stage / _PICTURE, dpi=100)
 
         _point_out_codes(document.values[result.outliers])
 

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.embedding import Embedding, joint_size
-from lrpca.core.result import Fit, Record
+from lrpca.core.fit import Fit, Parts, Record
 from lrpca.core.scores import score_entries
 from lrpca.kernels import Pair
 
@@ -21,15 +20,16 @@ class ComplexFit(Fit):
 
     data: Embedding
 
-    @cached_property
-    def scores(self) -> Tensor:
+    def _score(self) -> Tensor:
         parts = score_entries(self.data, self._embedded(), self.resolution, self.status == "exact")
         m, n = (len(factor) for factor in self.factors)
         return joint_size(parts[:, :n])[:m]
 
-    def sparse(self) -> Tensor:
-        residual = self.data.original(self.data.stored_residual(self._embedded()))
-        return residual.where(self.outliers(), 0.0)
+    def residual(self) -> Tensor:
+        return self.data.original(self.data.stored_residual(self._embedded()))
+
+    def given(self) -> Tensor:
+        return self.data.original(super().given())
 
     def _embedded(self) -> Pair:
         turned = (self.factors.rows * self.data.phase, self.factors.cols.conj())
@@ -38,13 +38,14 @@ class ComplexFit(Fit):
 
 
 def fit_complex(
-    fit_real: Callable[..., Fit],
+    fit_real: Callable[..., Parts],
     data: Embedding,
     rank: int | None,
     progress: Callable[[Record], None] | None,
 ) -> Fit:
     report = None if progress is None else lambda record: progress(_as_complex(record))
     fit = fit_real(data, None if rank is None else 2 * rank, progress=report)
+    assert isinstance(fit, Fit), "an embedding is never predicted cell by cell"
     left, right = _complex_factors(fit.factors)
     return ComplexFit(
         data=data,

@@ -114,6 +114,9 @@ class DenseObservations(Observations):
     def stored_residual(self, factors: Pair) -> Tensor:
         return torch.addmm(self._stored(), factors.rows, factors.cols.T, alpha=-1)
 
+    def as_matrix(self) -> Tensor:
+        return self._stored()
+
     def per_entry(self, lines: Pair) -> Pair:
         return Pair(lines.rows[:, None], lines.cols)
 

@@ -18,10 +18,12 @@ from lrpca.core.constant_lines import trusting_constant_lines, without_spikes_in
 from lrpca.core.embedding import Embedding
 from lrpca.core.errors import complain
 from lrpca.core.evident import is_scattered, without_odd_entries
+from lrpca.core.fit import Fit, Parts, Record, Status
 from lrpca.core.inputs import read_input
 from lrpca.core.noise import noise_of
 from lrpca.core.observations import Observations
-from lrpca.core.result import Fit, Record, Result, Status
+from lrpca.core.prediction import PredictedFit, Prediction
+from lrpca.core.result import Result
 from lrpca.core.solver import Solver, State
 from lrpca.core.suitability import check_fit, check_stopping
 from lrpca.core.tolerance import DEFAULT_TOL, default_tols
@@ -72,7 +74,7 @@ def _fit(
     tol: float | None,
     steps: int,
     progress: Progress | None,
-) -> Fit:
+) -> Parts:
     inner = data
     if not data.complete and not all(count.all() for count in data.counts):
         present = Pair(*(count > 0 for count in data.counts))
@@ -87,6 +89,11 @@ def _fit(
     status, complaint = run.iterate(rank, steps)
     if complaint:
         complain(f"{type(solver).__name__} {complaint}", stacklevel=5)
+    if (found := run.prediction) is not None:
+        if found.doubt:
+            complain(found.doubt, stacklevel=5)
+        found = found if inner is data else _with_empty_lines(found, present)
+        return PredictedFit(data, found, tuple(run.history), found.noise)
 
     root = math.sqrt(data.unit)
     factors = Pair(*(factor.contiguous() * root for factor in run.factors))
@@ -113,6 +120,12 @@ def with_gaps(lines: Tensor, keep: Tensor) -> Tensor:
     return lines.new_full((len(keep), *lines.shape[1:]), torch.nan).index_put((keep,), lines)
 
 
+def _with_empty_lines(found: Prediction, present: Pair) -> Prediction:
+    expected, scale = (with_gaps(with_gaps(x.T, present.cols).T, present.rows) for x in found[:2])
+    factors = found.factors and Pair(*map(with_gaps, found.factors, present))
+    return found._replace(expected=expected, scale=scale, factors=factors)
+
+
 class _Run:
     """One solver at work on one matrix, in the matrix's own unit."""
 
@@ -129,6 +142,7 @@ class _Run:
         self.history: list[Record] = []
         self.factors = data.nothing
         self.state: State | None = None
+        self.prediction: Prediction | None = None
         self.evened: tuple[Pair | None, Pair, float] | None = None
         self.default_tols: tuple[float, float] | None = None
         self.noise = self.tolerance = self.size = 0.0
@@ -145,6 +159,9 @@ class _Run:
             return "exact", None
         first, calm = solver.init(data, rank), 0
         for state in chain([first], solver.steps(data, first, steps)):
+            if (found := solver.prediction(state)) is not None:
+                self._accept_prediction(found)
+                return "converged", None
             moved = self._accept(state.factors)
             if moved is None:
                 return "diverged", "diverged; the result is its last finite estimate"
@@ -174,17 +191,22 @@ class _Run:
         self.noise = noise_of(self.data, factors)
         self.factors, self.size, self.evened, self.default_tols = factors, size, None, None
         self.tolerance = self._tolerance_for(size)
-        record = Record(
-            iteration=len(self.history),
-            rank=algebra.rank_of(factors),
-            change=moved / size if size else 0.0,
-            noise=self.noise * self.data.unit,
-            seconds=time.perf_counter() - self.started,
+        self._record(
+            algebra.rank_of(factors), moved / size if size else 0.0, self.noise * self.data.unit
         )
-        self.history.append(record)
-        if self.progress is not None:
-            self.progress(record)
         return moved
+
+    def _accept_prediction(self, found: Prediction) -> None:
+        sample, self.prediction = self.data.sample, found
+        cells = found.expected.detach()[sample.rows, sample.cols] / self.data.unit
+        moved = sample._replace(values=cells).residual(self.factors).norm() / cells.norm()
+        self._record(found.rank, moved.nan_to_num().item(), found.noise)
+
+    def _record(self, rank: int, change: float, noise: float) -> None:
+        seconds = time.perf_counter() - self.started
+        self.history.append(Record(len(self.history), rank, change, noise, seconds))
+        if self.progress is not None:
+            self.progress(self.history[-1])
 
     def _is_all_zero(self) -> bool:
         data = self.data

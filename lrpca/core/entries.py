@@ -1,4 +1,4 @@
-"""Observations held as a list of entries. Nothing here is of size m × n."""
+"""Observations held as a list of entries. Only `as_matrix` is of size m × n."""
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ _ALWAYS_SAMPLED = 64
 
 class EntryObservations(Observations):
     """Finite float `values` at distinct positions, which are int32 and in row-major order."""
+
+    positions: Pair
 
     def __init__(
         self,
@@ -66,6 +68,9 @@ class EntryObservations(Observations):
 
     def stored_residual(self, factors: Pair) -> Tensor:
         return kernel.residuals(Entries(*self.positions, self.values, self.filled(1.0)), factors)
+
+    def as_matrix(self) -> Tensor:
+        return self.values.new_full(self.shape, torch.nan).index_put(self.positions, self.values)
 
     def per_entry(self, lines: Pair) -> Pair:
         return Entries(*self.positions, self.values, self.gain).at_lines(lines)

@@ -37,12 +37,12 @@ def is_scattered(data: Observations) -> bool:
     return torch.linalg.matrix_norm(centred, 2).item() < 1.1 * by_chance + 0.5
 
 
-def plainly_low_rank(data: DenseObservations, most: int | None) -> Pair | None:
+def plainly_low_rank(data: Observations, most: int | None) -> Pair | None:
     """The factors of a narrow matrix in which every line of the short side follows from the rest.
 
     An outlier would set its line apart, so there is none, however near the rank is to full.
     """
-    if not data.complete:
+    if not (isinstance(data, DenseObservations) and data.complete):
         return None
     matrix = data.dense if data.shape[0] >= data.shape[1] else data.dense.T
     sizes = matrix.detach().double().norm(dim=0).clamp_min(1e-300)

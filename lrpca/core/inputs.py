@@ -31,10 +31,13 @@ def read_input(data: Any, mask: Any, device: str | torch.device | None) -> Input
     """Check the caller's matrix or batch, and wrap it; without a copy where the kernels allow."""
     if is_sparse(data):
         return _read_entries(data, mask, device)
+    data = _computed(data)
     kind = Kind(data.device) if isinstance(data, Tensor) else Kind()
     if _is_frame(data):
         kind, data = Kind(labels=(data.index, data.columns)), _frame_values(data)
     hidden = None
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.stack(data)
     if isinstance(data, np.ma.MaskedArray):
         hidden, data = np.ma.getmaskarray(data), data.data
     values = as_tensor(data)
@@ -115,6 +118,11 @@ def _wrap(values: Tensor, mask: Tensor | None) -> Observations:
     return DenseObservations(values.contiguous(), None if mask is None else mask.contiguous())
 
 
+def _computed(data: Any) -> Any:
+    """NumPy would read a lazy array, such as Dask's, without its mask."""
+    return data.compute() if hasattr(type(data), "compute") else data
+
+
 def _is_frame(data: Any) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
@@ -176,10 +184,19 @@ def _float_type(values: Tensor) -> torch.dtype:
 def _read_mask(mask: Any, values: Tensor) -> Tensor:
     if is_sparse(mask):
         raise TypeError("the mask must be dense; or pass the observed entries as a sparse matrix")
-    observed = as_tensor(mask).to(values.device)
-    if observed.shape not in (values.shape, values.shape[-2:]):
+    observed, (m, n) = as_tensor(_computed(mask)).to(values.device), values.shape[-2:]
+    if observed.shape == (m,) and m == n > 1:
         raise ValueError(
-            f"the mask has shape {tuple(observed.shape)} but the data has {tuple(values.shape)}"
+            f"a mask of {m} values could be for the rows or the columns of a square matrix; "
+            "pass mask[:, None] for the rows, or mask[None, :] for the columns"
+        )
+    if observed.shape in ((m,), (n,)):
+        observed = observed[:, None] if len(observed) == m else observed[None]
+    sides = zip(observed.shape[::-1], values.shape[::-1], strict=False)
+    if not (2 <= observed.ndim <= values.ndim and all(k in (1, whole) for k, whole in sides)):
+        raise ValueError(
+            f"the mask has shape {tuple(observed.shape)} but the data has {tuple(values.shape)}; "
+            "give a value for each cell, each row or each column"
         )
     if observed.dtype != torch.bool and not ((observed == 0) | (observed == 1)).all():
         raise ValueError("the mask must be True (or 1) where observed and False (or 0) elsewhere")

@@ -34,6 +34,8 @@ class Observations(ABC):
     counts: Pair
     """How many entries of each row and of each column are observed."""
     count: int
+    positions: Pair | None = None
+    """The row and the column of each entry, if they are held as a list."""
     _stored_sample: Sample
     _scaled_caches: tuple[str, ...] = ("sample", "nonzero_sample")
 
@@ -145,6 +147,10 @@ class Observations(ABC):
     @abstractmethod
     def stored_residual(self, factors: Pair) -> Tensor:
         """The stored entries less the product, with no gain applied; NaN where missing."""
+
+    @abstractmethod
+    def as_matrix(self) -> Tensor:
+        """The stored entries in an m × n tensor, with NaN where missing. It must not be changed."""
 
     @abstractmethod
     def per_entry(self, lines: Pair) -> Pair:

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 from torch import nn
 
 from lrpca.core.observations import Observations
+from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 
 if TYPE_CHECKING:
-    from lrpca.core.result import Record, Result
+    from lrpca.core.fit import Record
+    from lrpca.core.result import Result
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,10 @@ class Solver(nn.Module, ABC, Generic[StateT]):
     def is_finished(self, state: StateT) -> bool:
         """True if the method has settled by a measure of its own, and should not step again."""
         return False
+
+    def prediction(self, state: StateT) -> Prediction | None:
+        """An estimate of each cell that ends the run, if the method found no low rank."""
+        return None
 
     def units(self, state: StateT) -> Pair | None:
         """Gains that bring the rows and columns to one unit, if the method looks for them.

@@ -50,11 +50,15 @@ def are_worth_solving(count: int, among: int, length: int, rank: int) -> bool:
 
 
 def solved_afresh(
-    lines: Tensor, factors: Pair, window: Tensor | float, thorough: bool = True
+    lines: Tensor,
+    factors: Pair,
+    window: Tensor | float,
+    thorough: bool = True,
+    tries: int | None = None,
 ) -> Tensor:
     """The left factor that brings the most entries of each row of `lines` within `window`."""
     values, basis, old = lines.double()[:, None], factors.cols.double(), factors.rows.double()
-    tries = min(_TRIES, _MOST_WORK // lines.numel())
+    tries = tries or min(_TRIES, _MOST_WORK // lines.numel())
     if len(basis) <= _LONGEST_SHORT or not thorough:
         found = _from_subsets(values, basis, tries)
     else:

@@ -19,7 +19,7 @@ from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.paper import PaperNetwork
 from lrpca.network.unfolded import UnfoldedNetwork
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Where a Lightning checkpoint keeps the header, and how its names for the weights begin.
 LIGHTNING_HEADER, LIGHTNING_PREFIX = "lrpca", "network."
 
@@ -118,17 +118,19 @@ def _read(path: Path) -> tuple[Header, Weights]:
         )
     if header.get("sha256") != _digest(header, weights):
         raise _damaged(path, "its checksum does not match")
-    return header, {**weights, **weights_added_since(header)}
+    return header, migrated(header, weights)
 
 
-def weights_added_since(header: Header) -> dict[str, Tensor]:
-    """Those that a file's format lacks, at the values that leave its network as it was."""
-    if (
-        int(header["format_version"]) < 2
-        and header.get("architecture") == AdaptiveNetwork.architecture
-    ):
-        return {"table.continuity": torch.zeros(2)}
-    return {}
+def migrated(header: Header, weights: Weights) -> Weights:
+    """Before format 3, the default network had a layer for tables and none for real data.
+
+    The shipped layers for real data take its place.
+    """
+    if int(header["format_version"]) >= 3 or header.get("architecture") != "lrpca":
+        return weights
+    own = {name: x for name, x in weights.items() if not name.startswith("table.")}
+    shipped = _read_safetensors(_locate("default"))[1]
+    return own | {name: x for name, x in shipped.items() if name.startswith("covariance.")}
 
 
 def _read_safetensors(path: Path) -> tuple[Header, Weights]:

@@ -11,8 +11,8 @@ from lrpca import kernels
 from lrpca.core import factors as algebra
 from lrpca.core.driver import SETTLED, Progress, with_gaps
 from lrpca.core.errors import ConvergenceWarning
+from lrpca.core.fit import Record, Solution, Status
 from lrpca.core.noise import find_peak
-from lrpca.core.result import Record, Solution, Status
 from lrpca.core.solver import Solver
 from lrpca.core.suitability import check_stopping, is_integer
 from lrpca.kernels import Matrix, Pair
@@ -20,7 +20,8 @@ from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.stage import calm_after
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.scale.estimate import Estimate
-from lrpca.scale.pilot import fly_pilot
+from lrpca.scale.pilot import NoRank, fly_pilot
+from lrpca.scale.predicted import Predictor
 from lrpca.scale.shard import Shard
 from lrpca.scale.team import Team
 
@@ -41,19 +42,21 @@ def fit_shard(
     tol: float | None,
     max_iter: int | None,
     progress: Progress | None,
-) -> Solution:
+) -> Solution | Predictor:
     _check_options(shard, team, rank, method, tol, max_iter)
     network = load_pretrained("default") if isinstance(method, str) else method
     assert isinstance(network, AdaptiveNetwork)
     started = time.perf_counter()
-    estimate = Estimate(shard, team, fly_pilot(shard, team, network, rank, tol), network)
+    pilot = fly_pilot(shard, team, network, rank, tol)
+    if isinstance(pilot, NoRank):
+        return Predictor(shard, team, network.covariance, pilot, started)
+    estimate = Estimate(shard, team, pilot, network)
     estimate.start()
     run = _Run(estimate, progress, started)
     status, complaint = run.iterate(_DEFAULT_MAX_ITER if max_iter is None else max_iter)
     if complaint:
         warnings.warn(f"the fit {complaint}", ConvergenceWarning, stacklevel=4)
 
-    pilot = estimate.pilot
     rows, gain = estimate.counts > 0, Pair(pilot.data.gain.rows[0], pilot.data.gain.cols)
     if run.empty_rows or not pilot.columns.all():
         empty = run.empty_rows + int((~pilot.columns).sum())

@@ -22,7 +22,7 @@ from lrpca.network.adaptive.layers import Layer
 from lrpca.network.adaptive.newton import LEAST_CURVATURE, trust
 from lrpca.network.adaptive.stage import PATIENCE, STALLED
 from lrpca.scale.block import Block, RightFactor
-from lrpca.scale.pilot import Pilot
+from lrpca.scale.pilot import Pilot, refuse_unsampled
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
@@ -121,7 +121,7 @@ class Estimate:
         for rows in self.shard.blocks():
             values = self.shard.read(rows)
             self.counts[rows] = count_observed(values)
-            self._refuse_unsampled_columns(values)
+            refuse_unsampled(values, self.pilot.columns, len(self.sampled))
             block, left = self._block(rows, values), self.left[rows]
             for k in range(_MOST_ROW_STEPS):
                 scales = self._row_scales(block, left, right)
@@ -171,14 +171,6 @@ class Estimate:
         influence, step = self.layers[min(index, len(self.layers) - 1)].values(measured, 0.0)
         # With the other factor held and right, there is nothing to gain by overshooting.
         return influence, at_most(step, 1.0)
-
-    def _refuse_unsampled_columns(self, values: Tensor) -> None:
-        left_out = (~self.pilot.columns).nonzero()[:, 0]
-        if len(stray := left_out[~values[:, left_out].isnan().all(0)]):
-            raise ValueError(
-                f"line {stray[0].item()} of the short side has some entries, but none in a sample "
-                f"of {len(self.sampled)} lines across it; drop it, or use lrpca.decompose"
-            )
 
     def _block(self, rows: slice, values: Tensor | None = None) -> Block:
         values = self.shard.read(rows) if values is None else values

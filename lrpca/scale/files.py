@@ -1,10 +1,11 @@
 """`decompose_file`: from a .npy on disk to .npy files on disk, a block of rows at a time."""
 
 import os
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,14 +14,24 @@ from torch import Tensor
 
 from lrpca.core.dense import DenseObservations
 from lrpca.core.driver import Progress
-from lrpca.core.result import Solution
+from lrpca.core.fit import Solution
+from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, fit_shard
+from lrpca.scale.predicted import Predictor
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.source import map_array
 from lrpca.scale.team import Team
 
 _NAMES = ("low_rank.npy", "sparse.npy", "left.npy", "right.npy")
+
+
+class _Block(NamedTuple):
+    rows: slice
+    left: Tensor
+    low_rank: Tensor
+    sparse: Tensor | None
+    """None for zeros, which the file holds already."""
 
 
 def decompose_file(
@@ -65,11 +76,11 @@ def decompose_file(
 
         def close_folder() -> dict[str, Any]:
             summary.update(
-                status=fit.status,
-                rank=fit.factors.cols.shape[1],
-                n_iter=len(fit.history) - 1,
-                backend=fit.backend,
-                noise=fit.noise,
+                status=status,
+                rank=last.rank,
+                n_iter=last.iteration,
+                backend=backend,
+                noise=last.noise,
                 shape=list(matrix.shape),
                 processes=team.size,
                 timings={"fit": fitted - started, "total": perf_counter() - started},
@@ -80,7 +91,13 @@ def decompose_file(
         stage = team.led(open_folder)
         fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
         fitted = perf_counter()
-        _write(stage, shard, team, fit, range(first, len(tall)), wide)
+        onward = range(first, len(tall))
+        if isinstance(fit, Predictor):
+            _write(stage, shard, team, _predicted(fit), fit.right, onward, wide)
+            status, backend, last = "converged", "torch", fit.finish(progress)
+        else:
+            _write(stage, shard, team, _factored(fit, shard), fit.factors.cols, onward, wide)
+            status, backend, last = fit.status, fit.backend, fit.history[-1]
         return team.led(close_folder)
 
 
@@ -97,28 +114,56 @@ def _open(path: Path, processes: int) -> np.ndarray:
     return matrix
 
 
-def _write(stage: Path, shard: Shard, team: Team, fit: Solution, onward: range, wide: bool) -> None:
-    """`onward` runs from this process's first row to the end of the whole matrix."""
+def _factored(fit: Solution, shard: Shard) -> Iterator[_Block]:
+    for rows in shard.blocks():
+        values, left = shard.read(rows), fit.factors.rows[rows]
+        seen = count_observed(values).any()
+        sparse = fit.of(DenseObservations(values), rows).sparse() if seen else None
+        yield _Block(rows, left, left @ fit.factors.cols.T, sparse)
+
+
+def _predicted(predictor: Predictor) -> Iterator[_Block]:
+    for rows, values, found in predictor.blocks():
+        residual, left = values - found.expected, found.expected
+        sparse = residual.where(residual.abs() > OUTLIER_SCORE * found.scale, 0.0)
+        yield _Block(rows, found.factors.rows if found.factors else left, found.expected, sparse)
+
+
+@torch.no_grad()
+def _write(
+    stage: Path,
+    shard: Shard,
+    team: Team,
+    blocks: Iterator[_Block],
+    factor: Tensor | None,
+    onward: range,
+    wide: bool,
+) -> None:
+    """`factor` is the short side's, or None for the identity.
+
+    `onward` runs from this process's first row to the end of the whole matrix.
+    """
     low_rank, sparse, left, right = (stage / name for name in _NAMES)
     left, right = (right, left) if wide else (left, right)
-    (n, rank), first = fit.factors.cols.shape, onward.start
+    n, rank = (shard.shape[1],) * 2 if factor is None else factor.shape
     dtype = np.dtype(np.float64 if shard.dtype == torch.float64 else np.float32)
 
     def create() -> dict[Path, int]:
         shape = (n, onward.stop) if wide else (onward.stop, n)
         starts = {path: _create(path, shape, dtype, wide) for path in (low_rank, sparse)}
         starts[left] = _create(left, (onward.stop, rank), dtype, False)
-        _put(right, _create(right, (n, rank), dtype, False), 0, fit.factors.cols)
+        start = _create(right, (n, rank), dtype, False)
+        if factor is not None:
+            _put(right, start, 0, factor)
+        for row in range(n if factor is None else 0):
+            _put(right, start, row, (torch.arange(n) == row)[None].to(shard.dtype))
         return starts
 
     def fill() -> None:
-        _put(left, starts[left], first, fit.factors.rows)
-        for rows in shard.blocks():
-            values, at = shard.read(rows), first + rows.start
-            _put(low_rank, starts[low_rank], at, fit.factors.rows[rows] @ fit.factors.cols.T)
-            if not count_observed(values).any():
-                continue  # The file holds zeros already.
-            _put(sparse, starts[sparse], at, fit.of(DenseObservations(values), rows).sparse())
+        for rows, *parts in blocks:
+            for path, part in zip((left, low_rank, sparse), parts, strict=True):
+                if isinstance(part, Tensor):
+                    _put(path, starts[path], onward.start + rows.start, part)
 
     starts = team.led(create)
     team.each(fill)

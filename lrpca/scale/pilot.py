@@ -13,11 +13,12 @@ from torch import Tensor
 
 from lrpca.core import factors as algebra
 from lrpca.core.dense import DenseObservations
-from lrpca.core.driver import solve
+from lrpca.core.driver import solve, with_gaps
 from lrpca.core.errors import hushed
+from lrpca.core.fit import Fit, Parts
 from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
-from lrpca.core.result import Fit
+from lrpca.core.prediction import PredictedFit
 from lrpca.core.sampling import spread_indices
 from lrpca.core.tolerance import DEFAULT_TOL, default_tols
 from lrpca.kernels import Pair
@@ -55,6 +56,17 @@ class Pilot:
     """The caller's, or the default one for this data."""
 
 
+class NoRank(NamedTuple):
+    """The sample went to the layers for real data."""
+
+    rows: int
+    """Of the whole matrix."""
+    first: int
+    """Where this process's begin."""
+    right: Tensor | None
+    """The right factor, if the sample was cut to a rank."""
+
+
 class _Solution(NamedTuple):
     """In the input's units, and on the CPU so that it can be sent."""
 
@@ -65,9 +77,13 @@ class _Solution(NamedTuple):
     tol: float
 
 
+class _Predicted(NamedTuple):
+    right: Tensor | None
+
+
 def fly_pilot(
     shard: Shard, team: Team, network: AdaptiveNetwork, rank: int | None, tol: float | None
-) -> Pilot:
+) -> Pilot | NoRank:
     """Gather and solve a sample, and a larger one if its rank or its gaps call for that."""
     facts = team.each(lambda: (*shard.shape, shard.dtype))
     if len({fact[1:] for fact in facts}) > 1:
@@ -79,17 +95,16 @@ def fly_pilot(
     most = min(m, _MOST_GROWTH * size)
     while True:
         picked = spread_indices(m, size).numpy() - first
-        mine = (picked >= 0) & (picked < shard.shape[0])
-        places = torch.from_numpy(np.flatnonzero(mine)).to(shard.device)
-        sample = torch.zeros(len(picked), n, dtype=shard.dtype, device=shard.device)
-        sample[places] = shard.read(picked[mine])
-        (sample,) = team.total(sample)
+        sample, places, mine = pooled(shard, team, picked)
         rows, columns = count_observed(sample) > 0, count_observed(sample.T) > 0
         if not rows.any():
             raise ValueError(f"every entry is missing in a sample of {len(picked)} rows")
         if not (rows.all() and columns.all()):
             sample = sample[rows][:, columns]
         solution = team.led(lambda: _solve(network, sample, rank, tol))  # noqa: B023
+        if isinstance(solution, _Predicted):
+            right = solution.right
+            return NoRank(m, first, None if right is None else with_gaps(right, columns.cpu()))
         data = DenseObservations(sample, None, solution.unit)
         needed = _ENTRIES_PER_RANK * algebra.rank_of(solution.factors)
         if size >= most or data.counts.cols.median() >= needed:
@@ -112,20 +127,46 @@ def fly_pilot(
     )
 
 
+def pooled(shard: Shard, team: Team, picked: np.ndarray) -> tuple[Tensor, Tensor, np.ndarray]:
+    """The `picked` rows, counted from this process's first; and which are its own, in two forms."""
+    mine = (picked >= 0) & (picked < shard.shape[0])
+    places = torch.from_numpy(np.flatnonzero(mine)).to(shard.device)
+    sample = torch.zeros(len(picked), shard.shape[1], dtype=shard.dtype, device=shard.device)
+    sample[places] = shard.read(picked[mine])
+    return team.total(sample)[0], places, mine
+
+
+def refuse_unsampled(values: Tensor, columns: Tensor, sampled: int) -> None:
+    """`columns` is False where the sample had no entry."""
+    left_out = (~columns).nonzero()[:, 0]
+    if len(stray := left_out[~values[:, left_out].isnan().all(0)]):
+        raise ValueError(
+            f"line {stray[0].item()} of the short side has some entries, but none in a sample "
+            f"of {sampled} lines across it; drop it, or use lrpca.decompose"
+        )
+
+
 def _solve(
     network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float | None
-) -> _Solution:
-    def run(within: float) -> tuple[Fit, tuple[float, float]]:
+) -> _Solution | _Predicted:
+    def run(within: float) -> Parts:
         with hushed():  # The whole fit is judged later.
             # The other rows inherit this fit's error, so it leaves them some room.
-            (fit,) = solve(network, sample, rank and min(rank, *sample.shape), tol=within / 4)._fits
-        factors = algebra.scaled(fit.factors, fit.data.gain)
-        return fit, default_tols(factors, algebra.rms(factors))
+            return solve(network, sample, rank and min(rank, *sample.shape), tol=within / 4)._fits[
+                0
+            ]
 
-    fit, (default, reached) = run(DEFAULT_TOL if tol is None else tol)
-    if tol is None and reached < DEFAULT_TOL and fit.status == "exact":
-        fit, (default, _) = run(reached)
-    tol, exact = default if tol is None else tol, fit.status == "exact"
+    def tols(fit: Parts) -> tuple[float, float]:
+        factors = algebra.scaled(fit.both_factors(), fit.data.gain)
+        return default_tols(factors, algebra.rms(factors))
+
+    fit = run(DEFAULT_TOL if tol is None else tol)
+    if tol is None and fit.status == "exact" and (reached := tols(fit)[1]) < DEFAULT_TOL:
+        fit = run(reached)
+    if isinstance(fit, PredictedFit):
+        return _Predicted(None if fit.prediction.factors is None else fit.both_factors().cols.cpu())
+    assert isinstance(fit, Fit)
+    tol, exact = tols(fit)[0] if tol is None else tol, fit.status == "exact"
     if exact:
         sizes = fit.resolution.cols / fit.resolution.cols.median()
     else:

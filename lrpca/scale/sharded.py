@@ -10,8 +10,11 @@ from lrpca.core.driver import Progress
 from lrpca.core.embedding import Embedding
 from lrpca.core.inputs import read_input
 from lrpca.core.kinds import Kind
+from lrpca.core.prediction import Prediction
 from lrpca.core.result import Result
+from lrpca.kernels import Pair
 from lrpca.scale.driver import Method, fit_shard
+from lrpca.scale.predicted import Predictor, ShardFit
 from lrpca.scale.shard import Shard
 from lrpca.scale.team import Team
 
@@ -62,4 +65,18 @@ def decompose_sharded(
         raise ValueError("all shards must have the same columns, by name and in one order")
     shard = Shard(data.values.detach(), data.mask, None)
     fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
-    return Result([fit.of(data)], kind, batched=False)
+    whole = _predicted(fit, data, team, progress) if isinstance(fit, Predictor) else fit.of(data)
+    return Result([whole], kind, batched=False)
+
+
+@torch.no_grad()
+def _predicted(
+    predictor: Predictor, data: DenseObservations, team: Team, progress: Progress | None
+) -> ShardFit:
+    blocks = team.own(lambda: [found for _, _, found in predictor.blocks()])
+    record, factors = predictor.finish(progress), None
+    if predictor.right is not None:
+        factors = Pair(torch.cat([x.factors.rows for x in blocks if x.factors]), predictor.right)
+    expected, scale = torch.cat([x.expected for x in blocks]), torch.cat([x.scale for x in blocks])
+    found = Prediction(expected, scale, record.noise, factors=factors)
+    return ShardFit(data, found, (record,), record.noise)

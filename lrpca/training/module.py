@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,11 +13,12 @@ from lrpca.network.checkpoint import (
     LIGHTNING_HEADER,
     LIGHTNING_PREFIX,
     header_of,
-    weights_added_since,
+    migrated,
 )
 from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.plan import Fit, Loss, Stage, Unrolling
-from lrpca.training.problem import ProblemSource
+from lrpca.training.plan import Fit, Loss, Stage, TailFit, plan_stages
+from lrpca.training.problem import Learner, ProblemSource
+from lrpca.training.unrolling import unroll
 
 _MOST_FAILURES_IN_A_ROW = 20
 # Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.
@@ -42,16 +43,23 @@ class StagedTraining(LightningModule):
         self,
         network: UnfoldedNetwork[Any],
         source: ProblemSource,
-        stages: list[Stage],
         fit: Fit,
+        tail: TailFit,
         loss: Loss,
         seed: int,
         record: Mapping[str, Any],
     ) -> None:
         super().__init__()
-        self.network, self.source, self.stages = network, source, stages
+        self.network, self.source = network, source
+        self._in_part = source.learner(network) is not network
+        self.stages = plan_stages(self.learner, fit, tail)
         self.fit, self.loss, self.seed, self.record = fit, loss, seed, record
         self.failures = 0
+
+    @property
+    def learner(self) -> Learner:
+        """Not an attribute: as a second submodule, its weights would be saved twice."""
+        return cast(Learner, self.network.covariance) if self._in_part else self.network
 
     @property
     def total_steps(self) -> int:
@@ -79,9 +87,15 @@ class StagedTraining(LightningModule):
             optimizer.state.clear()  # The last stage's gradients were of another loss.
         for group in optimizer.param_groups:
             group["lr"] = self.fit.learning_rate * stage.rate_at(step)
-        if self.fit.inherit and stage.adds_layer and step == 0 and stage.last > 1:
-            layers = self.network.layers
+        if self.fit.inherit and step == 0:
+            self._inherit(stage)
+
+    def _inherit(self, stage: Stage) -> None:
+        layers, tail = self.learner.layers, self.learner.tail
+        if stage.adds_layer and stage.last > 1:
             layers[stage.last - 1].load_state_dict(layers[stage.last - 2].state_dict())
+        elif self._in_part and tail is not None and stage.first > len(layers) > 0:
+            tail.load_state_dict(layers[-1].state_dict())
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         stage, _ = self.position()
@@ -89,10 +103,8 @@ class StagedTraining(LightningModule):
         losses, last_errors = [], []
         for index in range(start, start + self.fit.batch):
             problem = self.source.draw(Stream.TRAINING.rng(self.seed, index))
-            unrolling = Unrolling(self.network, problem)
-            states = unrolling.advance(unrolling.skip(stage.first), stage.last + 1 - stage.first)
-            errors = [unrolling.squared_error(state) for state in states]
-            losses.append(self.loss(errors))
+            loss, errors = unroll(self.learner, problem).losses(stage, self.loss)
+            losses.append(loss)
             last_errors.append(errors[-1].detach().sqrt())
         loss = torch.stack(losses).mean()
         if not loss.requires_grad:  # No learned value had a say; every process must still step.
@@ -119,11 +131,14 @@ class StagedTraining(LightningModule):
         checkpoint[LIGHTNING_HEADER] = header_of(self.network, self.record)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run may have been begun by an earlier release. Newer weights come last."""
-        for name, value in weights_added_since(checkpoint[LIGHTNING_HEADER]).items():
-            checkpoint["state_dict"][LIGHTNING_PREFIX + name] = value
-            indices = checkpoint["optimizer_states"][0]["param_groups"][0]["params"]
-            indices.append(len(indices))
+        """A run may have been begun by an earlier release. What has changed since comes last."""
+        old = {k.removeprefix(LIGHTNING_PREFIX): x for k, x in checkpoint["state_dict"].items()}
+        new = migrated(checkpoint[LIGHTNING_HEADER], old)
+        checkpoint["state_dict"] = {LIGHTNING_PREFIX + name: x for name, x in new.items()}
+        if new.keys() != old.keys():
+            (optimizer,), kept = checkpoint["optimizer_states"], len(new.keys() & old.keys())
+            optimizer["param_groups"][0]["params"] = list(range(len(new)))
+            optimizer["state"] = {k: x for k, x in optimizer["state"].items() if k < kept}
 
     def log_schedule(self) -> None:
         values = {

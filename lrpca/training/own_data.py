@@ -5,34 +5,21 @@ Outliers are planted and entries are hidden. The values that stood there are the
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from lrpca.api import decompose
+from lrpca.core.errors import hushed
+from lrpca.core.prediction import PredictedFit
 from lrpca.io.document import Selection
 from lrpca.io.formats import FORMATS, read_document
-from lrpca.kernels import Pair
-from lrpca.kernels.reference import product_at
-from lrpca.training.problem import HELD_OUT_PROBLEMS, Problem, ProblemSource
-
-
-@dataclass(frozen=True, kw_only=True)
-class PlantedProblem(Problem):
-    places: Pair
-    originals: Tensor
-    deviations: Tensor
-
-    def squared_error(self, factors: Pair) -> Tensor:
-        """Of the repaired entries, in deviations of their columns."""
-        places = Pair(*(index.to(factors.rows.device) for index in self.places))
-        repaired = product_at(Pair(factors.rows.double(), factors.cols.double()), *places).cpu()
-        errors = (repaired - self.originals) / self.deviations
-        # Some of the originals are outliers themselves, so large errors count only linearly.
-        return 2 * torch.nn.functional.huber_loss(errors, torch.zeros_like(errors))
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.covariance.tiles import WHOLE
+from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.training.planted import PlantedProblem
+from lrpca.training.problem import HELD_OUT_PROBLEMS, Learner, Problem, ProblemSource
 
 
 class OwnMatrices(ProblemSource):
@@ -61,6 +48,15 @@ class OwnMatrices(ProblemSource):
         self.training = [first for first, _ in parts]
         self.testing = [last for _, last in parts if last.size]
 
+    def learner(self, network: UnfoldedNetwork[Any]) -> Learner:
+        """The layers for real data, if that is where the default network sends these matrices."""
+        if not isinstance(network, AdaptiveNetwork):
+            return network
+        problem = self.draw(np.random.default_rng(0))
+        with hushed():
+            (fit,) = decompose(problem.Y, problem.rank, method=network)._fits
+        return network.covariance if isinstance(fit, PredictedFit) else network
+
     def draw(self, rng: np.random.Generator) -> Problem:
         return self._corrupt(self.training[rng.integers(len(self.training))], rng)
 
@@ -80,15 +76,9 @@ class OwnMatrices(ProblemSource):
         hidden &= left.any(axis=0) & left.any(axis=1, keepdims=True)
         spikes = rng.choice([-1, 1], values.shape) * rng.uniform(*self.sizes, values.shape)
         corrupted = np.where(hidden, np.nan, values + planted * spikes * deviations)
-        rows, cols = np.nonzero(planted | hidden)
-        return PlantedProblem(
-            Y=torch.from_numpy(corrupted).float(),
-            truth=Pair(*(torch.empty(length, 0) for length in values.shape)),
-            rank=self.rank,
-            places=Pair(torch.from_numpy(rows), torch.from_numpy(cols)),
-            originals=torch.from_numpy(values[rows, cols]),
-            deviations=torch.from_numpy(deviations[cols]),
-        )
+        # A matrix this large is solved by placing its rows, so that must learn too.
+        further = len(values) // 3 if matrix.size > WHOLE else 0
+        return PlantedProblem.of(values, corrupted, self.rank, further)
 
 
 def _selection(options: Mapping[str, Any]) -> Selection:

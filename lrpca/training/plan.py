@@ -1,18 +1,13 @@
 """What is trained when, and against which loss."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
-from lrpca.core.solver import State
-from lrpca.kernels import Pair
-from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.problem import Problem
+from lrpca.training.problem import Learner
 
 
 def require_count(name: str, value: object, least: int = 0) -> None:
@@ -93,7 +88,7 @@ class Stage(NamedTuple):
         return (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
-def plan_stages(network: UnfoldedNetwork[Any], fit: Fit, tail: TailFit) -> list[Stage]:
+def plan_stages(network: Learner, fit: Fit, tail: TailFit) -> list[Stage]:
     """One stage for each layer, one for the tail, and one for all together, as far as asked for."""
     deepest = len(network.layers)
     stages = [
@@ -105,31 +100,3 @@ def plan_stages(network: UnfoldedNetwork[Any], fit: Fit, tail: TailFit) -> list[
         deepest += tail.layers
     stages.append(Stage(0, deepest, fit.joint_steps))
     return [stage for stage in stages if stage.steps]
-
-
-class Unrolling:
-    """A network on a problem, layer by layer and with no stopping rule."""
-
-    def __init__(self, network: UnfoldedNetwork[Any], problem: Problem) -> None:
-        self.network, self.problem = network, problem
-        device = next(network.parameters()).device
-        mask = None if problem.mask is None else problem.mask.to(device)
-        self.data = DenseObservations(problem.Y.to(device), mask)
-
-    def advance(self, state: State | None, layers: int) -> Iterator[State]:
-        """The states after each of the next `layers` layers. None stands before the initial one."""
-        for _ in range(layers):
-            if state is None:
-                state = self.network.init(self.data, self.problem.rank)
-            else:
-                state = self.network.step(self.data, state)
-            yield state
-
-    @torch.no_grad()
-    def skip(self, layers: int) -> State | None:
-        """The state after the first `layers` layers, which then do not learn."""
-        return [None, *self.advance(None, layers)][-1]
-
-    def squared_error(self, state: State) -> Tensor:
-        left, right = state.factors
-        return self.problem.squared_error(Pair(left.double() * self.data.unit, right))

@@ -3,13 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca.kernels import Pair
+from lrpca.network.covariance import CovarianceNetwork
+from lrpca.network.unfolded import UnfoldedNetwork
 
+Learner = UnfoldedNetwork[Any] | CovarianceNetwork
 HELD_OUT_PROBLEMS = 8
 
 
@@ -41,6 +45,10 @@ class ProblemSource(ABC):
 
     def prepare(self) -> None:  # noqa: B027
         """Slow work that is kept on disk. One process does it, before any problem is drawn."""
+
+    def learner(self, network: UnfoldedNetwork[Any]) -> Learner:
+        """The layers of `network` that such problems are solved by, and that should learn."""
+        return network
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Problem:

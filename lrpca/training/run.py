@@ -17,11 +17,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from lrpca.network.checkpoint import load_pretrained, save_checkpoint
-from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.training.folder import RunFolder, replacing, write_json
 from lrpca.training.module import StagedTraining, Stream
-from lrpca.training.plan import Fit, Loss, TailFit, Unrolling, plan_stages, require_count
+from lrpca.training.plan import Fit, Loss, Stage, TailFit, require_count
+from lrpca.training.problem import Learner
 from lrpca.training.search import TailSearch
+from lrpca.training.unrolling import unroll
 
 _LARGEST_GRADIENT = 1.0
 
@@ -50,11 +51,10 @@ def train(config: Mapping[str, Any]) -> Path:
         if network.tail is not None and tail.grid
         else None
     )
-    stages = plan_stages(network, fit, tail)
-    if not stages:
-        raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
     source = instantiate(config["data"], _convert_="all")
-    module = StagedTraining(network, source, stages, fit, loss, config["seed"], record)
+    module = StagedTraining(network, source, fit, tail, loss, config["seed"], record)
+    if not module.stages:
+        raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
 
     with _as_bad_setting():
         trainer = _trainer(config["trainer"], folder, module.total_steps)
@@ -72,7 +72,7 @@ def train(config: Mapping[str, Any]) -> Path:
         _search_tail(trainer, module, search, tail.problems)
         _save_state(trainer, folder.state)
     if trainer.is_global_zero:
-        _report(module, folder, _depth(network, tail))
+        _report(module, folder, _depth(module.learner, tail))
         save_checkpoint(network, folder.export, record)
     _say(f"Exported {folder.export}")
     return folder.export
@@ -142,7 +142,7 @@ def _search_tail(trainer: Trainer, module: StagedTraining, search: TailSearch, c
     search.choose(int(trainer.strategy.reduce(losses, reduce_op="sum").argmin()))
 
 
-def _depth(network: UnfoldedNetwork[Any], tail: TailFit) -> int:
+def _depth(network: Learner, tail: TailFit) -> int:
     return len(network.layers) + (0 if network.tail is None else tail.layers)
 
 
@@ -151,9 +151,8 @@ def _report(module: StagedTraining, folder: RunFolder, depth: int) -> None:
     """Log and save the schedule, and the median error on held-out problems after each layer."""
     rows = []
     for problem in module.source.held_out(Stream.HELD_OUT.rng(module.seed)):
-        unrolling = Unrolling(module.network, problem)
-        states = unrolling.advance(None, depth + 1)
-        rows.append([unrolling.squared_error(state).sqrt().item() for state in states])
+        _, squares = unroll(module.learner, problem).losses(Stage(0, depth, 0), module.loss)
+        rows.append([square.sqrt().item() for square in squares])
     errors = torch.tensor(rows).median(0).values.tolist() if rows else []
     module.log_schedule()
     for logger in module.trainer.loggers:

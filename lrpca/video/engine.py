@@ -11,8 +11,10 @@ import torch
 
 from lrpca.api import METHODS, decompose
 from lrpca.core.errors import ConvergenceWarning, hushed
-from lrpca.core.result import Result, Status
+from lrpca.core.fit import Status
+from lrpca.core.result import Result
 from lrpca.core.solver import Solver
+from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.solvers import SOLVERS
@@ -58,7 +60,10 @@ class Engine:
         if not (method is None or isinstance(method, Solver) or method in METHODS):
             raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         self._rank, self._device = rank, device
-        self._method = load_pretrained(DEFAULT_CHECKPOINT) if method is None else method
+        self._method = load_pretrained(DEFAULT_CHECKPOINT) if method in (None, "lrpca") else method
+        if isinstance(self._method, AdaptiveNetwork):
+            # A cell's neighbours would explain a moving object away.
+            self._method = self._method.exact_only()
 
     def fit(
         self, values: np.ndarray, clear: np.ndarray, expected: np.ndarray

@@ -1,35 +1,40 @@
 """The network: which layer runs next, when the rank is revised, and when the work is done."""
 
+import copy
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-import torch
 from torch import nn
 
 from lrpca.core import factors as algebra
 from lrpca.core.cross import crossed
 from lrpca.core.dense import DenseObservations
 from lrpca.core.embedding import Embedding
-from lrpca.core.evident import plainly_low_rank
 from lrpca.core.observations import Observations
 from lrpca.core.offsets import with_offsets
+from lrpca.core.prediction import Prediction
 from lrpca.core.stragglers import with_stragglers_solved
 from lrpca.kernels import Pair
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import blur, growth
+from lrpca.network.adaptive import choice, growth, handover
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import calibrate
 from lrpca.network.adaptive.layers import GrowthLayer, Layer
 from lrpca.network.adaptive.stage import AdaptiveState, evened
-from lrpca.network.adaptive.table import MOST_COLUMNS, TableLayer
+from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.unfolded import UnfoldedNetwork
 
 # A component that outliers suggested withers once they are recognised, and is dropped at this size.
 _WITHERED = 0.02
-# Layers for each part of a second reading.
+# Layers for a second start.
 _MOST_ASIDE = 40
+# Layers after which a fit is judged although it has not settled.
+_MOST_UNSETTLED = 60
+# In lengths of a sample, which is solved first: once the spectrum looks doubtful, or at once.
+_LONG, _VERY_LONG = 4, 48
 
 
 class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
@@ -43,13 +48,15 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     architecture = "lrpca"
     needs_rank = False
     default_max_iter = 200
+    predicts = True
+    """Whether data with no rank goes on to the layers for real data."""
 
     def __init__(self, layers: int = 4, recurrent: bool = True) -> None:
         super().__init__()
         self.initial = GrowthLayer(3.0)
         self.layers = nn.ModuleList(Layer(5.0) for _ in range(layers))
         self.tail = Layer(3.0) if recurrent else None
-        self.table = TableLayer()
+        self.covariance = CovarianceNetwork()
         self.depth = None if recurrent else layers
 
     def config(self) -> dict[str, Any]:
@@ -69,55 +76,72 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         state = AdaptiveState(
             data.nothing, data.nothing, rank, gain, gain, view, measured, 0.0, measured
         )
-        if growth.is_all_outliers(data):
-            return state.but(finished=True)
+        if growth.is_all_outliers(data) or self._skips_exact_layers(data, rank):
+            return self._reconsidered(data, state.but(finished=True))
         room, view = growth.most_rank(data, rank), crossed(view, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         first = algebra.Change(factors)
         return state.at(factors, first.size, view=view, weakest=first.weakest)
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        return self._advanced(data, state, None)
+        """One exact-recovery layer. Only `steps` hands over to the layers for real data."""
+        return state if state.finished else self._step(data, state, None)
 
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
+        """The exact-recovery layers, until they end or it is plain that no gap will come."""
+        faintness, highest = 0.0, algebra.rank_of(state.factors)
+        for count, state in enumerate(self._exact_steps(data, state, most), 1):  # noqa: B020
+            if state.layer == 1 and (rank := algebra.rank_of(state.factors)) > highest:
+                scouts = faintness == 0 < choice.shortfall(state)
+                faintness, highest = faintness + choice.shortfall(state), rank
+                if self._hands_over(data) and (
+                    faintness > 1
+                    or (scouts and handover.sample_has_no_rank(self, data, state.asked, _LONG))
+                ):
+                    state = state.at(data.nothing, finished=True)
+            ends = state.finished or count == _MOST_UNSETTLED
+            yield self._reconsidered(data, state) if ends else state
+
+    def prediction(self, state: AdaptiveState) -> Prediction | None:
+        return state.prediction
+
+    def exact_only(self) -> "AdaptiveNetwork":
+        """The same exact-recovery layers, for a caller that needs a low rank whatever the data."""
+        other = copy.copy(self)
+        other.predicts = False
+        return other
+
+    def _exact_steps(
+        self, data: Observations, state: AdaptiveState, most: int
+    ) -> Iterator[AdaptiveState]:
         """A device gets all the feedforward layers at once, before any verdict on the rank."""
         ahead: list[Outcome] = []
         for left in range(most, 0, -1):
             if not (ahead and ahead[0].follows(state)):
                 waits = data.device.type != "cpu" and not state.closed
                 ahead = run_ahead(list(self.layers)[state.layer :][:left], state) if waits else []
-            yield (state := self._advanced(data, state, ahead.pop(0) if ahead else None))
+            yield (state := self._step(data, state, ahead.pop(0) if ahead else None))
 
-    def _advanced(
-        self, data: Observations, state: AdaptiveState, known: Outcome | None
-    ) -> AdaptiveState:
-        return state if state.finished else self._reconsidered(data, self._step(data, state, known))
+    def _hands_over(self, data: Observations) -> bool:
+        return self.predicts and self.tail is not None and handover.can_predict(data)
+
+    def _skips_exact_layers(self, data: Observations, rank: int | None) -> bool:
+        """A single line is its own fit, which says nothing."""
+        return self._hands_over(data) and (
+            (rank is None and min(data.shape) == 1)
+            or handover.sample_has_no_rank(self, data, rank, _VERY_LONG)
+        )
 
     def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        """A finished fit, or a better one that starts from blurred copies of the data."""
-        settled = state.finished and not state.as_table
-        if not settled or self.tail is None or state.factors.rows.requires_grad:
+        if not self._hands_over(data):
             return state
-        gain, second = blur.column_units(state), None
-        for copy in blur.blurred(data.rescaled(gain), algebra.scaled(state.factors, gain)):
-            start = self.init(copy, state.asked) if second is None else self._resumed(copy, second)
-            second = self._run_out(copy, start)
-            if not 0 < algebra.rms(second.factors) < math.inf:
-                return state
-        if second is None:
-            return state
-        second = self._run_out(data, self._resumed(data, second))
-        return second.but(finished=True) if blur.is_better(data, second.factors, state) else state
+        return handover.reconsidered(self.covariance, data, state, partial(self._rerun, data))
 
-    def _resumed(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        return self._revised(data, state.but(began=(0, math.inf)))
-
-    def _run_out(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+    def _rerun(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        state = self._revised(data, state.but(began=(0, math.inf)))
         for _ in range(_MOST_ASIDE):
-            if state.finished:
-                break
-            state = self._step(data, state, None)
-        return state
+            state = self.step(data, state)
+        return state.but(finished=True)
 
     def _step(
         self, data: Observations, state: AdaptiveState, known: Outcome | None
@@ -129,9 +153,6 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             state = self._revised(data, state)
             if state.closed and growth.is_all_outliers(data, state.factors):
                 return state.at(data.nothing, finished=True)
-            if self._wants_table_layer(data, state):
-                table = self._as_table(data, state.asked)
-                return state.at(algebra.scaled(table, state.gain), finished=True, as_table=True)
 
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"
@@ -221,37 +242,3 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             moved=state.moved if closed else math.inf,
             closed=closed,
         )
-
-    def _wants_table_layer(self, data: Observations, state: AdaptiveState) -> bool:
-        """Whether this is a narrow table that is not simply low rank plus even noise."""
-        short, long = sorted(data.shape)
-        narrow = isinstance(data, DenseObservations) and 3 <= short <= min(MOST_COLUMNS, long / 2)
-        # A rank far under the number of columns cannot swallow spikes.
-        if not narrow or 10 * (state.asked or short) <= short:
-            return False
-        factors, measured = state.working, state.measured
-        crowded = 4 * algebra.rank_of(factors) > short
-        if not state.closed:  # No need to grow on when it is plain that no gap will come.
-            return 2 * state.began[0] >= short and state.began[1] > 0.015 * algebra.rms(factors)
-        faintest = algebra.weakest(factors) / math.sqrt(short * long)
-        if crowded:
-            return measured.worst > 1e-3 * faintest
-        if measured.clean < 0.6:
-            return False
-        if state.weakest < 5 * growth.noise_edge(state.view, measured.typical):
-            return True
-        columns = int(data.shape[0] >= data.shape[1])
-        noise = measured.scales[columns].detach() / state.gain[columns]
-        if measured.typical > 0.1 * faintest and noise.quantile(0.9) > 2 * noise.quantile(0.1):
-            return True
-        with torch.no_grad():
-            grown = self.initial(state.view, factors, measured, 1, False)
-        return algebra.rank_of(grown) > algebra.rank_of(factors)
-
-    def _as_table(self, data: Observations, rank: int | None) -> Pair:
-        assert isinstance(data, DenseObservations)
-        if (exact := plainly_low_rank(data, rank)) is not None:
-            return exact
-        if data.shape[0] >= data.shape[1]:
-            return self.table(data.dense, data.observed, rank)
-        return self.table(data.dense.T, data.observed.T, rank).swap()

@@ -11,6 +11,7 @@ from lrpca.core.copies import copy_as
 from lrpca.core.cross import MOST_RANK, Cross
 from lrpca.core.lines import line_ratios
 from lrpca.core.observations import Observations
+from lrpca.core.prediction import Prediction
 from lrpca.core.solver import State
 from lrpca.kernels import Pair
 from lrpca.kernels.figures import Figure
@@ -58,8 +59,8 @@ class AdaptiveState(State):
     closed: bool = False
     """Whether this stage began by finding no further component."""
     finished: bool = False
-    as_table: bool = False
-    """Whether the table layer finished it."""
+    prediction: Prediction | None = None
+    """What the layers for real data found, if they have taken over."""
     size: float | None = None
     """The root mean square of `working`, if that is known."""
 

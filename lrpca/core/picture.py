@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
-from lrpca.core.result import Result
+from lrpca.core.fit import Parts
 from lrpca.core.sampling import spread_indices
 from lrpca.core.scores import OUTLIER_SCORE
 
@@ -20,34 +21,49 @@ _MOST_NAMES = 30
 _MISSING = "0.8"
 
 
-def write_picture(
-    path: Path, values: np.ndarray, result: Result, columns: Sequence[str] | None
-) -> None:
-    """`values` is what `result` was made from. Named columns each get their own colour scale."""
-    steps = [-(-length // _MOST_LINES) for length in values.shape]
+def draw(fit: Parts, columns: Sequence[str] | None) -> Figure:
+    """Named columns each get their own colour scale."""
+    steps = [-(-length // _MOST_LINES) for length in fit.shape]
     # Not every so many lines: in hourly data that could show one hour of the day.
-    shown = np.ix_(*(spread_indices(length, _MOST_LINES).numpy() for length in values.shape))
-    given, fitted = values[shown], result.low_rank[shown]
+    shown = [spread_indices(length, _MOST_LINES).to(fit.like.device) for length in fit.shape]
+    with torch.no_grad():
+        places = (index.flatten() for index in torch.meshgrid(*shown, indexing="ij"))
+        fitted = fit.at(*places).view(*map(len, shown)).numpy(force=True)
+        given, scores, count = _shrunk(fit, shown, steps)
     figure = Figure(figsize=(13, 8), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=(2, 1))
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     maps = top.subplots(1, 3, sharey=True)
     spectrum, convergence = bottom.subplots(1, 2)
-    figure.suptitle(f"{values.shape[0]} × {values.shape[1]}: {result.status}, rank {result.rank}")
+    figure.suptitle(f"{fit.shape[0]} × {fit.shape[1]}: {fit.status}, rank {fit.rank}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Empty columns, and letters that the font lacks.
-        _draw_maps(maps, given, fitted, _worst_in_blocks(result.scores, steps), values, columns)
-        maps[2].set_title(f"outliers: {np.count_nonzero(result.outliers):,}")
-        _draw_spectrum(spectrum, given, fitted, result.rank, max(steps) > 1)
-        _draw_convergence(convergence, result)
-        figure.savefig(path, dpi=100)
+        _draw_maps(maps, given, fitted, scores, fit.shape, columns)
+        maps[2].set_title(f"outliers: {count:,}")
+        _draw_spectrum(spectrum, given, fitted, fit.rank, max(steps) > 1)
+        _draw_convergence(convergence, fit)
+    return figure
 
 
-def _worst_in_blocks(scores: np.ndarray, steps: Sequence[int]) -> np.ndarray:
-    """So that no outlier is lost in shrinking the picture."""
-    for axis, step in enumerate(steps):
-        scores = np.fmax.reduceat(scores, np.arange(0, scores.shape[axis], step), axis)
-    return scores
+def _shrunk(
+    fit: Parts, shown: list[Tensor], steps: list[int]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The input on the lines shown; each block's worst score, so none is lost; their count."""
+    given, scores = fit.given().numpy(force=True), fit.scores.numpy(force=True)
+    lines, count = [x.numpy(force=True) for x in shown], int((scores > OUTLIER_SCORE).sum())
+    if fit.data.positions is None:
+        for axis, step in enumerate(steps):
+            scores = np.fmax.reduceat(scores, np.arange(0, scores.shape[axis], step), axis)
+        return given[np.ix_(*lines)], scores, count
+    at = [x.numpy(force=True) for x in fit.data.positions]
+    worst = np.full([-(-n // step) for n, step in zip(fit.shape, steps, strict=True)], np.nan)
+    np.fmax.at(worst, (at[0] // steps[0], at[1] // steps[1]), scores)
+    inside, values = (
+        np.isin(at[0], lines[0]) & np.isin(at[1], lines[1]),
+        np.full([*map(len, lines)], np.nan),
+    )
+    values[tuple(map(np.searchsorted, lines, (x[inside] for x in at)))] = given[inside]
+    return values, worst, count
 
 
 def _draw_maps(
@@ -55,7 +71,7 @@ def _draw_maps(
     given: np.ndarray,
     fitted: np.ndarray,
     scores: np.ndarray,
-    values: np.ndarray,
+    shape: tuple[int, int],
     columns: Sequence[str] | None,
 ) -> None:
     unit = "value"
@@ -69,7 +85,7 @@ def _draw_maps(
     low, high = np.nanpercentile(fitted, (1, 99))
     if not high - low > 1e-4 * abs(high):
         low, high = np.nanmin(given), np.nanmax(given)
-    m, n = values.shape
+    m, n = shape
     frame = {"aspect": "auto", "interpolation": "nearest", "extent": (-0.5, n - 0.5, m - 0.5, -0.5)}
     colours, shared = colormaps["viridis"].with_extremes(bad=_MISSING), Normalize(low, high)
     for axes, title, matrix in ((maps[0], "input", given), (maps[1], "low-rank part", fitted)):
@@ -107,10 +123,10 @@ def _draw_spectrum(
     _finish(axes, "singular values" + " of the rows and columns shown" * sampled, "component")
 
 
-def _draw_convergence(axes: Any, result: Result) -> None:
-    iterations = [record.iteration for record in result.history]
-    axes.plot(iterations, [record.change for record in result.history], ".-", label="change")
-    axes.plot(iterations, [record.noise for record in result.history], ".-", label="noise")
+def _draw_convergence(axes: Any, fit: Parts) -> None:
+    iterations = [record.iteration for record in fit.history]
+    axes.plot(iterations, [record.change for record in fit.history], ".-", label="change")
+    axes.plot(iterations, [record.noise for record in fit.history], ".-", label="noise")
     _finish(axes, "convergence", "iteration")
 
 

@@ -1,0 +1,139 @@
+"""The decomposition of one matrix, as tensors."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from lrpca.core.observations import Observations
+from lrpca.core.scores import OUTLIER_SCORE, score_entries
+from lrpca.kernels import Pair
+from lrpca.kernels.reference import product_at
+
+Status = Literal["exact", "converged", "max_iter", "diverged"]
+
+
+class Record(NamedTuple):
+    """One estimate on the way. Iteration 0 is the initialisation."""
+
+    iteration: int
+    rank: int
+    change: float
+    """‖X − previous X‖ / ‖X‖."""
+    noise: float
+    """The deviation of the clean entries' residuals, in the input's units."""
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a run found, in the input's units."""
+
+    factors: Pair
+    status: Status
+    noise: float
+    resolution: Pair
+    """A residual of `resolution.rows[i] * resolution.cols[j]` is within the tolerance."""
+    history: tuple[Record, ...]
+    backend: str
+
+    def of(self, data: Observations, rows: slice = slice(None)) -> "Fit":
+        """Joined with the data, or with these rows of it."""
+        factors, resolution = (Pair(x.rows[rows], x.cols) for x in (self.factors, self.resolution))
+        return Fit(data=data, **vars(replace(self, factors=factors, resolution=resolution)))
+
+
+class Parts(ABC):
+    """What `Result` asks of each matrix. All is in the input's units.
+
+    Methods that speak of entries give a value for each one that the input stores.
+    """
+
+    data: Observations
+    status: Status
+    history: tuple[Record, ...]
+    backend: str
+    noise: float
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def rank(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def like(self) -> Tensor:
+        """A tensor with the estimate's dtype and device, and a gradient if that has one."""
+
+    @abstractmethod
+    def both_factors(self) -> Pair: ...
+
+    @abstractmethod
+    def low_rank(self) -> Tensor: ...
+
+    @abstractmethod
+    def at(self, rows: Tensor, cols: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def residual(self) -> Tensor:
+        """Of the entries; NaN where missing."""
+
+    @cached_property
+    def scores(self) -> Tensor:
+        return self._score()
+
+    @abstractmethod
+    def _score(self) -> Tensor: ...
+
+    def given(self) -> Tensor:
+        """The entries as they came; NaN where missing."""
+        return self.data.stored_residual(self.data.nothing)
+
+    def outliers(self) -> Tensor:
+        return self.scores > OUTLIER_SCORE
+
+    def sparse(self) -> Tensor:
+        return self.residual().where(self.outliers(), 0.0)
+
+    def repaired(self) -> Tensor:
+        fitted = self.at(*self.data.positions) if self.data.positions else self.low_rank()
+        return self.given().where(self.scores <= OUTLIER_SCORE, fitted)
+
+
+@dataclass(frozen=True)
+class Fit(Solution, Parts):
+    """One whose estimate is the product of its factors."""
+
+    data: Observations
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.factors.rows), len(self.factors.cols)
+
+    @property
+    def rank(self) -> int:
+        return self.factors.rows.shape[1]
+
+    @property
+    def like(self) -> Tensor:
+        return self.factors.rows
+
+    def both_factors(self) -> Pair:
+        return self.factors
+
+    def low_rank(self) -> Tensor:
+        return self.factors.rows @ self.factors.cols.T
+
+    def at(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return product_at(self.factors, rows.long(), cols.long())
+
+    def residual(self) -> Tensor:
+        return self.data.stored_residual(self.factors)
+
+    def _score(self) -> Tensor:
+        return score_entries(self.data, self.factors, self.resolution, self.status == "exact")

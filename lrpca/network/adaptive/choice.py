@@ -1,0 +1,157 @@
+"""The evidence for or against low rank: when the layers for real data are asked, and who wins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.observations import Observations
+from lrpca.core.prediction import Prediction
+from lrpca.core.sampling import spread_indices
+from lrpca.kernels import Pair
+from lrpca.kernels.reference import product_at
+from lrpca.kernels.samples import Sample
+from lrpca.network.adaptive.growth import noise_edge
+from lrpca.network.adaptive.stage import AdaptiveState
+from lrpca.network.covariance.hidden import WELL_OBSERVED
+
+# The weakest component over the largest that noise would give. Real spectra run on into the noise.
+_CLEAR_GAP = 5.0
+_MOSTLY_CLEAN = 0.6
+# Unknowns for each observed entry. A fit with more can swallow spikes, or anything.
+_FEW_UNKNOWNS, _MANY_UNKNOWNS = 0.16, 0.5
+# Of the size of a residual with its fitted value. Counts have 0.2 and more, even noise 0.01.
+_MOST_CORRELATION = 0.08
+# In scales. Residuals beyond it are outliers, and say nothing of the noise.
+_SHOULDER = 6.0
+# In nats for each cell. The simpler model wins a tie.
+_BENEFIT = 0.02
+# Of the typical entry.
+_NOISELESS = 1e-4
+# In scales; and the share of the entries that are zeros fitted so closely, if they have no noise.
+_NO_NOISE = 0.05
+# The largest singular value of random signs is seldom more than this times its usual size.
+_BEYOND_CHANCE = 1.4
+_SIGN_LINES = 96
+# In a line of the short kind, beyond its unknowns.
+_SPARE_ENTRIES = 12
+
+
+def shortfall(state: AdaptiveState) -> float:
+    """How far the weakest component is from standing clear of the noise: from 0 up to 1."""
+    edge = noise_edge(state.view, state.measured.typical)
+    return max(0.0, 1 - state.weakest / (_CLEAR_GAP * edge))
+
+
+def is_plainly_low_rank(state: AdaptiveState) -> bool:
+    """Whether a settled fit needs no second opinion."""
+    rank, unknowns = algebra.rank_of(state.factors), _unknowns(state)
+    if rank == 0 or state.measured.clean < _MOSTLY_CLEAN or unknowns > _MANY_UNKNOWNS:
+        return False
+    if rank == state.asked and unknowns < _FEW_UNKNOWNS:
+        return True  # The caller's own model.
+    if _is_noiseless(state):
+        return True
+    ample = unknowns < _FEW_UNKNOWNS and has_long_lines(state) and state.view.share >= WELL_OBSERVED
+    return ample and not shortfall(state) and _has_even_noise(state) and _has_white_noise(state)
+
+
+def has_long_lines(state: AdaptiveState) -> bool:
+    """Whether they have too many entries for the fit to swallow their spikes."""
+    view = state.view
+    return (
+        state.measured.clean * view.count / max(view.shape)
+        >= algebra.rank_of(state.factors) + _SPARE_ENTRIES
+    )
+
+
+def _unknowns(state: AdaptiveState) -> float:
+    return state.view.free_share(algebra.rank_of(state.factors)) / state.measured.clean
+
+
+def _surprises(state: AdaptiveState) -> tuple[Tensor, Tensor]:
+    """The sample's fitted values, and its residuals over the scales of their lines."""
+    sample, scales = state.view.sample, state.measured.scales
+    fitted = product_at(state.working, sample.rows, sample.cols)
+    scale = scales.rows[sample.rows].maximum(scales.cols[sample.cols])
+    return fitted, (sample.values - fitted).abs() / scale
+
+
+def _is_noiseless(state: AdaptiveState) -> bool:
+    sample = state.view.nonzero_sample
+    return bool(
+        sample.residual(state.working)
+        .abs()
+        .quantile(state.measured.clean * (1 + min(_unknowns(state), 1)) / 2)
+        < _NOISELESS * sample.values.abs().median()
+    )
+
+
+@torch.no_grad()
+def _has_even_noise(state: AdaptiveState) -> bool:
+    """Whether a figure for each line describes it. That fails if it grows with the signal, or
+    if zeros have none."""
+    if _is_noiseless(state):
+        return True
+    fitted, sizes = _surprises(state)
+    zeros, inside = state.view.sample.values == 0, sizes < _SHOULDER
+    if inside.sum() < 2 or ((zeros & (sizes < _NO_NOISE)).sum() > _NO_NOISE * len(sizes)):
+        return False
+    sizes, fitted = sizes[inside], fitted[inside]
+    ranks = (x.argsort().argsort().to(sizes) for x in (fitted, fitted.abs()))
+    correlations = torch.stack([sizes, *ranks]).corrcoef()[0, 1:]
+    return not correlations.abs().max() > max(_MOST_CORRELATION, 4 / math.sqrt(len(sizes)))
+
+
+@torch.no_grad()
+def _has_white_noise(state: AdaptiveState) -> bool:
+    """Whether the signs of the clean residuals have no component that chance would not give."""
+    view, side = state.view, int(state.view.shape[0] >= state.view.shape[1])
+    picked = spread_indices(view.shape[side], _SIGN_LINES).to(view.device)
+    lines = view.side_residuals(state.working, 2 * _SIGN_LINES, side)[picked]
+    limit = _SHOULDER * state.measured.scales[side][picked, None].clamp_min(state.measured.typical)
+    signs = lines.sign().where(lines.abs() < limit, 0.0)
+    by_chance = signs.square().mean().sqrt() * sum(map(math.sqrt, signs.shape))
+    largest = torch.linalg.eigvalsh(signs @ signs.T)[-1].sqrt()
+    return bool(largest * math.sqrt(1 - _unknowns(state)) < _BEYOND_CHANCE * by_chance)
+
+
+def low_rank_wins(data: Observations, state: AdaptiveState, prediction: Prediction) -> bool:
+    """Whether a fit of the exact-recovery layers should stand, and judge the outliers."""
+    if algebra.rank_of(state.factors) == 0 or _unknowns(state) > _MANY_UNKNOWNS:
+        return False
+    return predicts_as_well(data, state.factors, prediction, state.gain) and _has_even_noise(state)
+
+
+@torch.no_grad()
+def predicts_as_well(
+    data: Observations, factors: Pair, prediction: Prediction, gain: Pair | None = None
+) -> bool:
+    """By Cauchy's likelihood of the sample's residuals, at the scales of `prediction`.
+
+    Each cell of `prediction` was made without that cell, so the residuals of `factors` are raised
+    to what they would be too. Zeros are left out, since a fit that collapses matches them first.
+    A robust fit comes with the `gain` that evens out its noise; its plain outliers are then left
+    out as well, since in a patch they predict each other.
+    """
+    sample = data.nonzero_sample
+    units = data.gain.rows[sample.rows] * data.gain.cols[sample.cols]
+    expected, scale = (x[sample.rows, sample.cols] * units for x in prediction[:2])
+    noise = prediction.scale[spread_indices(data.shape[0], _SIGN_LINES)].mean(0) * data.gain.cols
+    evened = algebra.scaled(factors, gain or Pair(data.filled(1.0).rows, noise.min() / noise))
+    own = sample.residual(factors) / _freedom(data, evened, sample)
+    both = torch.stack([own, (sample.values - expected) * prediction.optimism]) / scale
+    if gain is not None:
+        sizes = (own * gain.rows[sample.rows] * gain.cols[sample.cols]).abs()
+        both = both[:, sizes <= 2 * _SHOULDER * sizes.median()]
+    costs = both.clamp(-1e9, 1e9).square().log1p().mean(1)
+    return bool(costs[0] < costs[1] + _BENEFIT)
+
+
+def _freedom(data: Observations, factors: Pair, sample: Sample) -> Tensor:
+    """One less the leverage of each sampled cell on its own fit."""
+    rows, cols = (torch.linalg.qr(factor).Q.square().sum(1) for factor in factors)
+    by_row = cols[sample.cols] * data.shape[1] / data.counts.rows[sample.rows]
+    by_column = rows[sample.rows] * data.shape[0] / data.counts.cols[sample.cols]
+    return (1 - by_row).clamp_min(0.02) * (1 - by_column).clamp_min(0.02)

@@ -1,0 +1,176 @@
+"""What the small networks are shown of each line and each cell. All of it is free of scale.
+
+The offsets and factors only bring each figure near 0 ± 1, where a network learns fastest.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softsign
+
+from lrpca.network.covariance.gaussian import Gaussian
+from lrpca.network.covariance.order import Orders
+from lrpca.network.covariance.units import Cells, Units
+
+COLUMN_FIGURES, ROW_FIGURES, MATRIX_FIGURES = 19, 9, 21
+# How many proposals and how many sizes a cell has: always, if the rows have an order, and if the
+# columns have one.
+PROPOSALS, SIZES = (3, 3, 2), (2, 5, 3)
+# In the columns' units. Under this, float32 can no longer resolve a covariance.
+_LEAST_NOISE = 1e-4
+# A short line is taken to have this many more cells, of the usual kind.
+_PRIOR_CELLS = 2.0
+# In noises: a residual counts no further than this. In the columns' units: it is gross.
+_CAP, _GROSS = 6.0, 2.0
+
+
+class Columns(NamedTuple):
+    """Each field has a column for each of the matrix's."""
+
+    mean: Tensor
+    noise: Tensor
+    figures: Tensor
+
+
+def column_noise(residual: Tensor, trust: Tensor) -> Tensor:
+    """The mean size of each column's trusted residuals, as a deviation."""
+    total, count = (residual.abs() * trust).sum(0, keepdim=True), trust.sum(0, keepdim=True)
+    usual = total.sum() / (count.sum() + 1e-6)
+    mean = (total + _PRIOR_CELLS * usual) / (count + _PRIOR_CELLS)
+    return math.sqrt(math.pi / 2) * mean + _LEAST_NOISE
+
+
+@torch.no_grad()
+def survey_columns(cells: Cells, units: Units, residual: Tensor, trust: Tensor) -> Columns:
+    def mean_of(values: Tensor, weights: Tensor = trust, prior: float = 0.0) -> Tensor:
+        total = (values * weights).sum(0, keepdim=True) + _PRIOR_CELLS * prior
+        return total / (weights.sum(0, keepdim=True) + _PRIOR_CELLS)
+
+    doubt, noise = cells.observed - trust, column_noise(residual, trust)
+    mean = (cells.values * trust).sum(0, keepdim=True) / (trust.sum(0) + 1e-6)
+    deviation = mean_of((cells.values - mean).square(), prior=1.0).sqrt()
+    surprise = (residual / noise).clamp(-_CAP, _CAP)
+    energy, size, trusted = surprise.square(), surprise.abs(), surprise * trust
+    figures = [
+        noise.log() / 2 + 0.5,
+        (noise / deviation).log() / 2 + 0.5,
+        mean_of(energy, prior=1.0).log() * 2,
+        mean_of((size + 0.05).log(), prior=-0.55) * 2 + 1,
+        *(mean_of(_beside(trusted, axis) * surprise) / 2 for axis in (0, 1)),
+        _rarity(mean_of(doubt, cells.observed)),
+        mean_of(energy * surprise).asinh() / 2,
+        mean_of(surprise.sign(), doubt),
+        mean_of(size, cells.tied, prior=1.0).log(),
+        (cells.observed.sum(0, keepdim=True) + 1).log() / 2 - 2.5,
+        units.quantiles.asinh() / 2,
+        softsign(units.ties[:2]),
+        units.tied_shares[:2].sqrt() * 2,
+    ]
+    return Columns(mean, noise, torch.cat(figures))
+
+
+@torch.no_grad()
+def survey_rows(cells: Cells, columns: Columns, residual: Tensor, trust: Tensor) -> Tensor:
+    """The first figure is the logarithm of the row's noise, over that of the columns."""
+    count, observed = trust.sum(1), cells.observed.sum(1)
+    size, reach = residual.abs().div_(columns.noise), cells.values.abs()
+
+    def of_trusted(values: Tensor, prior: float) -> Tensor:
+        return ((values * trust).sum(1) + _PRIOR_CELLS * prior) / (count + _PRIOR_CELLS)
+
+    def of_observed(values: Tensor) -> Tensor:
+        return ((values.sqrt().mul_(cells.observed).sum(1) + 1) / (observed + 1)).log() * 2
+
+    figures = [
+        (1.25 * of_trusted(size, 0.8)).log(),
+        of_trusted(reach, 0.8).log(),
+        of_trusted(cells.values, 0.0).asinh(),
+        _rarity((observed - count) / (observed + _PRIOR_CELLS)),
+        2 * (1 - count / trust.shape[1]),
+        cells.tied.mean(1),
+        # A row that is doubted throughout may be loud, or lie far out; these tell it from spikes.
+        of_observed(size).clamp_max(5),
+        of_observed(reach).clamp_max(5),
+        (cells.values.sign() * (cells.observed - trust)).sum(1) / (observed - count + 1),
+    ]
+    return torch.stack(figures)
+
+
+@torch.no_grad()
+def survey_matrix(
+    cells: Cells, units: Units, columns: Columns, residual: Tensor, trust: Tensor, orders: Orders
+) -> Tensor:
+    m, n = residual.shape
+    size, count = residual.abs() * cells.observed, cells.observed.sum() + 1
+    gross = size > _GROSS
+    # Nature has long tails, but seldom on a column's short side, and seldom out of all proportion.
+    short_side = residual * (units.quantiles[0] + units.quantiles[-1]) < 0
+    kinds = (size > 3 * _GROSS, size > 15 * _GROSS, gross & short_side, gross * cells.tied)
+    # Training has no longer lines, and little changes beyond them.
+    rows, cols = (math.log(min(max(length, 2), 4000)) / 2 for length in (m, n))
+    known = [rows - 2.5, cols - 2, math.tanh(2 * (rows - cols))]
+    known += [x for order in orders for x in (order.strength, float(bool(order.filters)))]
+    shares = [_rarity(gross.sum() / count), (trust.mean() + 1e-3).log(), cells.tied.mean()]
+    figures = [torch.tensor(known).to(trust, non_blocking=True), torch.stack(shares)]
+    faults = _rarity(4 * torch.stack([kind.sum() / count for kind in kinds]))
+    return torch.cat([*figures, columns.figures[:7].mean(1), faults])[:, None]
+
+
+def survey_cells(
+    cells: Cells,
+    units: Units,
+    columns: Columns,
+    model: Gaussian,
+    orders: Orders,
+    filled: Tensor,
+    predicted: Tensor,
+    trust: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Proposals for mending each cell's prediction, in noises; and sizes of what is around it.
+
+    None is made from the cell's own value, so that a spike cannot argue for itself. Neighbours
+    are consulted only along an axis that has an order.
+    """
+    scale = 1 / columns.noise
+    trusted = ((cells.values - predicted) * scale).clamp(-_CAP, _CAP) * trust
+    energy, doubt = trusted.detach().square(), cells.observed - trust.detach()
+    low, high = units.quantiles[0], units.quantiles[-1]
+    towards = [columns.mean, predicted.clamp(low, high), units.ties[0]]
+    proposals = [(target - predicted) * scale for target in towards]
+    sizes = [model.partners(4 * energy), model.partners(8 - 8 * trust.detach())]
+    for axis in (axis for axis, order in enumerate(orders) if order.filters):
+        before, after = _neighbours(filled, axis)
+        proposals += [(before.lerp(after, 0.5) - predicted) * scale, _beside(trusted, axis)]
+        near = _beside(energy, axis)
+        sizes += [near / 2, 2 * _beside(doubt, axis), (before - after).detach().abs() * scale]
+        if axis == 0:
+            # Neighbours that are both far off, but agree, may be a new level and not a fault.
+            before, after = _neighbours(predicted.detach().lerp(cells.values, cells.observed), 0)
+            between = predicted.clamp(before.minimum(after), before.maximum(after))
+            proposals.append((between - predicted) * scale)
+            sizes += [_apart(near, 3) / 4, _apart(_apart(doubt, 5), 12)]
+    return torch.stack(proposals), torch.stack(sizes)
+
+
+def _rarity(share: Tensor) -> Tensor:
+    return (share + 0.005).log() / 2 + 1.5
+
+
+def _neighbours(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The cells before and after each. At an edge, the one inside stands for both."""
+    length = values.shape[axis]
+    first, last = (values.narrow(axis, k, 1) for k in (min(1, length - 1), max(length - 2, 0)))
+    padded = torch.cat([first, values, last], axis)
+    return padded.narrow(axis, 0, length), padded.narrow(axis, 2, length)
+
+
+def _beside(values: Tensor, axis: int) -> Tensor:
+    return torch.add(*_neighbours(values, axis))
+
+
+def _apart(values: Tensor, rows: int) -> Tensor:
+    """The sum of the cells so many rows above and below."""
+    padded = pad(values, (0, 0, rows, rows))
+    return padded[: len(values)] + padded[2 * rows :]

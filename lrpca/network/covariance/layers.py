@@ -1,0 +1,177 @@
+"""The learned layers: how far to shrink each line, and how far to trust each cell."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.kernels import Pair
+from lrpca.network.covariance import evidence
+from lrpca.network.covariance.evidence import Columns
+from lrpca.network.covariance.gaussian import Axis, Covariance, Gaussian
+from lrpca.network.covariance.networks import CELL_WIDTH, CellNetwork, Linear, LineNetwork
+from lrpca.network.covariance.order import Order, Orders
+from lrpca.network.covariance.units import Cells, Units
+
+# The odds of a fault grow as this power of the score.
+STEEPNESS = 5
+# Each layer starts where the last one stopped, so a few steps are enough.
+_SOLVER_STEPS = 3
+# The untrained floor of a cell's scale, as a logarithm in its column's unit.
+_FLOOR = -4.0
+
+
+class Summary(NamedTuple):
+    """What a layer learned from the rows that it fitted. Other rows are judged by this."""
+
+    units: Units
+    columns: Columns
+    matrix: Tensor
+    orders: Orders
+    covariance: Covariance
+    noise: Tensor
+    """Of each column under this fit. That in `columns` is from the layer before."""
+
+    def detached(self) -> "Summary":
+        return self._replace(covariance=Covariance(*(x.detach() for x in self.covariance)))
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What is thought of each cell after a layer, in the units of the columns."""
+
+    cells: Cells
+    units: Units
+    expected: Tensor
+    """x̂: the cell as all the others predict it."""
+    scale: Tensor
+    """s: what its residual is divided by, for its score."""
+    trust: Tensor
+    """w: from 0 for a gap or a sure fault, to 1."""
+    filled: Tensor
+    """x: the matrix that `model` was made from."""
+    orders: Orders
+    """For the next fit."""
+    model: Gaussian | None = None
+    summary: Summary | None = None
+
+    @property
+    def residual(self) -> Tensor:
+        return self.cells.values - self.expected
+
+    def refilled(self) -> Tensor:
+        """x = w y + (1 − w) x̂, after which the doubted cells move to their posterior mean."""
+        filled = self.expected.lerp(self.cells.values, self.trust)
+        if self.model is None:
+            return filled
+        return filled + self.model.posterior_move(filled - self.filled, self.trust, _SOLVER_STEPS)
+
+
+def trust_in(cells: Cells, residual: Tensor, scale: Tensor) -> Tensor:
+    """w = 1 / (1 + (score / 3.5)⁵) where a cell is observed."""
+    ratio = (residual.abs() / (OUTLIER_SCORE * scale)).clamp_max(200)
+    return cells.observed / (1 + ratio.square().square() * ratio)
+
+
+class InitialLayer(nn.Module):
+    """Judge each cell by its column alone: x̂ = 0, the column's median, and s is learned."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_scale = nn.Parameter(torch.zeros(()))
+
+    def forward(self, cells: Cells, units: Units, orders: Orders | None = None) -> Belief:
+        scale = self.log_scale.to(cells.values, non_blocking=True).exp()
+        trust = trust_in(cells, cells.values, scale)
+        filled = cells.values * trust
+        orders = orders or Orders(Order.of(filled, filled), Order.of(filled.T, filled.T))
+        return Belief(cells, units, torch.zeros_like(filled), scale, trust, filled, orders)
+
+
+class Judge(nn.Module):
+    """What fitting and placing share: from a Gaussian's prediction p of each cell, to its trust.
+
+    A cell network mends p to x̂ = p + σ Σₖ gₖ eₖ, where σ is the column's noise and g are its gates
+    on the proposals e. It also sets s: one for each side of x̂, and one for tied values.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = LineNetwork(evidence.ROW_FIGURES)
+        self.columns = LineNetwork(evidence.COLUMN_FIGURES)
+        self.noise = Linear(2, CELL_WIDTH)
+        self.cells = CellNetwork()
+
+    def weigh_rows(self, belief: Belief, columns: Columns, matrix: Tensor) -> tuple[Axis, Tensor]:
+        """Their prior, and the bias of their cells."""
+        figures = evidence.survey_rows(belief.cells, columns, belief.residual, belief.trust)
+        factor, bias = self.rows(figures, matrix)
+        return Axis((figures[:1].T / 2).exp() * factor, belief.orders.rows), bias
+
+    def judge(
+        self, belief: Belief, model: Gaussian, predicted: Tensor, summary: Summary, biases: Pair
+    ) -> Belief:
+        """`belief` has the old trust, and the new `filled`."""
+        cells, noise = belief.cells, summary.noise
+        columns = summary.columns._replace(noise=noise)
+        proposals, sizes = evidence.survey_cells(
+            cells,
+            belief.units,
+            columns,
+            model,
+            belief.orders,
+            belief.filled,
+            predicted,
+            belief.trust,
+        )
+        fall = torch.cat([noise.log() / 2 + 0.5, (noise / summary.columns.noise).log()])
+        gates, logs = self.cells(
+            proposals, sizes, biases.rows, biases.cols + self.noise(fall), belief.orders
+        )
+        expected = predicted.addcmul((gates * proposals).sum(0), noise / 3)
+        residual, (above, below, tied, floor) = cells.values - expected, logs
+        side = below.lerp(above, residual.detach().sign().clamp_min(0)).addcmul(tied, cells.tied)
+        scale = side.exp() * (noise + (floor + _FLOOR).exp())
+        trust = trust_in(cells, residual, scale)
+        return replace(
+            belief, expected=expected, scale=scale, trust=trust, model=model, summary=summary
+        )
+
+
+class Layer(Judge):
+    """One round of filling in, fitting and judging.
+
+    1. x = w y + (1 − w) x̂, and the doubted cells move to their posterior mean.
+    2. Line networks set a deviation for each row and each column, and so Ω and Λ of `Gaussian`.
+    3. The Gaussian predicts each cell of x from all the others, and `Judge` gives x̂ and s.
+    4. score = |y − x̂| / s, and w = 1 / (1 + (score / 3.5)⁵).
+    """
+
+    def forward(self, belief: Belief, for_others: bool = False) -> Belief:
+        """`for_others` keeps the precision on the columns even if they are the long side."""
+        cells, trust, residual, orders = belief.cells, belief.trust, belief.residual, belief.orders
+        filled, (m, n) = _within_reach(belief.refilled(), cells, trust), trust.shape
+        columns = evidence.survey_columns(cells, belief.units, residual, trust)
+        matrix = evidence.survey_matrix(cells, belief.units, columns, residual, trust, orders)
+        rows, row_bias = self.weigh_rows(belief, columns, matrix)
+
+        # What was filled in has no noise of its own, and the ridge makes up for it.
+        ridge = min(m, n) + max(m, n) * (1 - trust.detach().mean())
+        factor, column_bias = self.columns(columns.figures, matrix)
+        prior = Axis(ridge.sqrt() * columns.noise.T * factor, orders.cols)
+        model = Gaussian.fit(filled, rows, prior, turned=m < n and not for_others)
+        predicted = filled - model.residual()
+
+        noise = evidence.column_noise(cells.values - predicted, trust).detach()
+        summary = Summary(belief.units, columns, matrix, orders, model.columns, noise)
+        belief = replace(belief, filled=filled)
+        belief = self.judge(belief, model, predicted, summary, Pair(row_bias, column_bias))
+        return replace(belief, orders=model.orders())
+
+
+def _within_reach(filled: Tensor, cells: Cells, trust: Tensor) -> Tensor:
+    """No further out than the trusted cells, and a unit: what is filled in must not run away."""
+    trusted = (cells.values * trust).detach()
+    return filled.clamp(1.25 * trusted.amin(0) - 1, 1.25 * trusted.amax(0) + 1)

@@ -1,0 +1,55 @@
+"""From a matrix to its `Prediction`: which way round to read it, its noise, and any doubt."""
+
+import torch
+from torch import Tensor
+
+from lrpca.core.prediction import Prediction
+from lrpca.core.sampling import spread_indices
+from lrpca.network.covariance import hidden, tiles
+from lrpca.network.covariance.model import CovarianceNetwork
+from lrpca.network.covariance.tally import Tally
+from lrpca.network.covariance.units import Units
+
+_LINES = 128
+# Fewer say little of a variable's unit.
+_FEWEST_CELLS = 16
+# In logarithms of spreads. Lines of one unit differ by under half of this.
+_UNEVEN = 1.5
+
+
+def predict(network: CovarianceNetwork, matrix: Tensor) -> Prediction:
+    """`matrix` has NaN at its gaps, and no line without a cell."""
+    if turned := _has_variables_in_rows(matrix):
+        matrix = matrix.T
+    band = tiles.predict(network, matrix)
+    tally = Tally.of_matrix(matrix, band)
+    found = Prediction(*band, tally.noise(), tally.doubt())
+    if (check := hidden.check(network, matrix, band)) is not None:
+        expected, noise = check.filled(matrix, band.expected), max(found.noise, check.noise)
+        found = found._replace(expected=expected, noise=noise, optimism=check.optimism)
+    if not turned:
+        return found
+    return found._replace(expected=found.expected.T.contiguous(), scale=found.scale.T.contiguous())
+
+
+@torch.no_grad()
+def _has_variables_in_rows(matrix: Tensor) -> bool:
+    """Columns are taken for the variables, unless it is plainly the rows that have units.
+
+    It is the other way round if the columns are very short, or too many to be fitted whole.
+    """
+    m, n = matrix.shape
+    if n < _FEWEST_CELLS or m < 4:
+        return m < n
+    rows, cols = (spread_indices(length, _LINES).to(matrix.device) for length in (m, n))
+    sample = matrix[rows[:, None], cols]
+    wide = m < n and (m < _FEWEST_CELLS or m * n > tiles.WHOLE)
+    usual, other = map(_unevenness, (sample.T, sample) if wide else (sample, sample.T))
+    return usual < max(_UNEVEN / 2, other) if wide else usual > max(_UNEVEN, 2 * other)
+
+
+def _unevenness(matrix: Tensor) -> float:
+    """How far the rows' spreads are from 1, in logarithms, once the columns have one unit."""
+    cells = Units.of(matrix).cells(matrix)
+    spreads = Units.of(cells.values.where(cells.observed > 0, torch.nan).T).spread
+    return spreads[spreads > 0].log().abs().mean().nan_to_num().item()

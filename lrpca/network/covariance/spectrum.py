@@ -1,0 +1,63 @@
+"""The components of a prediction: whether it has a rank after all, and cutting it to one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrpca.core import factors as algebra
+from lrpca.core.prediction import Prediction
+from lrpca.core.sampling import gaussian, spread_indices
+from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.spectral import subspace_svd
+from lrpca.kernels import Pair
+from lrpca.network.covariance.tally import Tally
+from lrpca.network.covariance.tiles import Band
+
+# Between two singular values.
+_CLIFF = 2.0
+_SPECTRUM_LINES = 512
+# Further vectors in the subspace iteration, and its rounds.
+_SPARE = 5
+
+
+@torch.no_grad()
+def rank_at_cliff(prediction: Prediction) -> int | None:
+    """Where the spectrum of `expected` drops at once to under its own error, if it does."""
+    expected, scale = prediction[:2]
+    rows, cols = (spread_indices(n, _SPECTRUM_LINES).to(scale.device) for n in scale.shape)
+    expected, scale = expected[rows[:, None], cols], scale[rows[:, None], cols]
+    centred = expected - expected[0]  # A constant column has no noise, and must come to nothing.
+    sigma = torch.linalg.svdvals(((centred - centred.mean(0)) / scale.mean(0)).nan_to_num())
+    beyond = sigma.square().flip(0).cumsum(0).flip(0)[1:] / expected.numel()
+    drops = (sigma[:-1] / sigma[1:]).where(beyond < 1, 0.0)[: 2 * len(sigma) // 3].nan_to_num()
+    return int(drops.argmax()) + 1 if len(drops) and drops.max() > _CLIFF else None
+
+
+def leading_factors(prediction: Prediction, matrix: Tensor, rank: int) -> Pair:
+    """Of the repaired matrix, with its columns weighed by their noise.
+
+    They have `rank` components, and one more if the column means need it. Autograd takes the basis as fixed.
+    """
+    good = (matrix - prediction.expected).abs() <= OUTLIER_SCORE * prediction.scale
+    expected, units = matrix.where(good, prediction.expected), prediction.scale.detach().mean(0)
+    centred = expected - expected[0]
+    mean = centred.mean(0)
+    centred = centred.sub_(mean).div_(units)
+    with torch.no_grad():
+        start = gaussian(len(units), min(rank + _SPARE, *expected.shape), units)
+        basis = subspace_svd(centred.matmul, centred.T.matmul, start, _SPARE)[2][:, :rank]
+    level = (expected[0] + mean) / units
+    factors = Pair(centred @ basis + level @ basis, basis * units[:, None])
+    rest = level - basis @ (level @ basis)
+    if rest.norm() < 1 + math.sqrt(len(units) / len(expected)):  # No more than noise would give.
+        return factors
+    return algebra.joined(factors, Pair(torch.ones_like(expected[:, :1]), (rest * units)[:, None]))
+
+
+def cut_to_rank(prediction: Prediction, matrix: Tensor, factors: Pair) -> Prediction:
+    """Each scale grows by what was cut off, so that the cut makes no outliers of its own."""
+    expected = factors.rows @ factors.cols.T
+    scale = (expected - prediction.expected).abs().div_(OUTLIER_SCORE).add_(prediction.scale)
+    noise = Tally.of_matrix(matrix, Band(expected, scale)).noise()
+    return Prediction(expected, scale, noise, prediction.doubt, factors)

@@ -1,0 +1,63 @@
+"""How far a row lies from the bulk of the rows, across their pattern or far out along it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrpca.core.sampling import spread_indices
+
+# The bulk is this share of the rows, so that a group of odd ones cannot shape it.
+_BULK = 0.75
+_ROUNDS = 4
+# Of the mean variance. Without it, directions that hardly vary would decide everything.
+_RIDGE = 0.1
+_MOST_ENTRIES, _FEWEST_ROWS = 1 << 20, 512
+# A column's unit is its deviation, but not over this many times a robust one.
+_WIDEST = 3.0
+
+
+class Bulk(NamedTuple):
+    """A Gaussian that is fitted to the rows nearest to it, in the manner of MCD."""
+
+    mean: np.ndarray
+    gain: np.ndarray
+    axes: np.ndarray
+    variances: np.ndarray
+    """Along the axes, with the ridge."""
+    ridge: float
+    """The variance in any other direction."""
+
+    @staticmethod
+    def of(rows: np.ndarray) -> "Bulk":
+        """`rows` has no gaps."""
+        size = max(_FEWEST_ROWS, _MOST_ENTRIES // rows.shape[1])
+        rows = rows[spread_indices(len(rows), size).numpy()].astype(np.float64)
+        centre, gain = np.median(rows, 0), _gains(rows)
+        scaled = (rows - centre) * gain
+        squares = np.square(scaled).sum(1)
+        for _ in range(_ROUNDS):
+            inside = squares <= np.quantile(squares, _BULK, method="higher")
+            mean = scaled[inside].mean(0)
+            _, sizes, axes = np.linalg.svd(scaled[inside] - mean, full_matrices=False)
+            variances = np.square(sizes) / inside.sum()
+            ridge = _RIDGE * variances.sum() / max(np.count_nonzero(gain), 1) or 1.0
+            origin = centre + np.divide(mean, gain, out=np.zeros_like(mean), where=gain > 0)
+            bulk = Bulk(origin, gain, axes, variances + ridge, ridge)
+            squares = bulk.squared_distances(rows)
+            # A row of the bulk has drawn it near. This is its distance had it been left out.
+            squares[inside] /= (1 - squares[inside] / inside.sum()).clip(1e-3)
+        return bulk
+
+    def squared_distances(self, rows: np.ndarray) -> np.ndarray:
+        scaled = ((rows - self.mean) * self.gain).clip(-1e100, 1e100)
+        along = scaled @ self.axes.T
+        beyond = np.square(scaled - along @ self.axes).sum(1)
+        return np.square(along) @ (1 / self.variances) + beyond / self.ridge
+
+
+def _gains(rows: np.ndarray) -> np.ndarray:
+    """The reciprocal of each column's unit, or 0 for a constant one."""
+    distance = np.ma.masked_equal(np.abs(rows - np.median(rows, 0)), 0)
+    robust = 1.4826 * np.ma.median(distance, 0).filled(0)
+    unit = rows.clip(-1e100, 1e100).std(0).clip(robust, _WIDEST * robust)
+    return np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)

@@ -1,0 +1,77 @@
+"""Rows of a low-rank model: z @ loadings + noise, with z about standard normal.
+
+Everything here is in units of each column's noise, with NaN for what is missing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.stragglers import solved_afresh
+from lrpca.kernels import Pair
+
+_BLOCK_ENTRIES = 1 << 20
+# Starts for a row with spikes. A long row has entries to spare, and needs few.
+_MOST_TRIES, _FEWEST_TRIES, _TRIED_ENTRIES = 96, 4, 4096
+_REFITS = 4
+# The prior on z is Student's, so that a sound row far from the mean is not taken for spikes.
+_DEGREES = 4.0
+
+
+class Placed(NamedTuple):
+    fitted: np.ndarray
+    scores: np.ndarray
+    """Each cell's error when predicted from the rest of its row, over its deviation."""
+
+
+def place(rows: np.ndarray, loadings: np.ndarray) -> Placed:
+    """Fit each row to its clean cells."""
+    step = max(1, _BLOCK_ENTRIES // (rows.shape[1] * max(len(loadings), 1)))
+    blocks = [_place(rows[start : start + step], loadings) for start in range(0, len(rows), step)]
+    return Placed(*(np.concatenate(parts) for parts in zip(*blocks, strict=True)))
+
+
+def noise_ratios(rows: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """How many times larger each column's noise is than 1, judged from rows with no spikes.
+
+    Plain residuals understate it where rows are short, because the fit takes up a part.
+    """
+    rows = rows[:: 1 + rows.size * len(loadings) // (8 * _BLOCK_ENTRIES)]
+    seen, values = ~np.isnan(rows), np.nan_to_num(rows)
+    z, leverage = _posterior(values, seen, loadings, np.zeros((len(rows), len(loadings))))
+    freedom = (seen * (1 - leverage)).sum(0)
+    return np.sqrt(((seen * np.square(values - z @ loadings)).sum(0) + 1) / (freedom + 1))
+
+
+def _place(rows: np.ndarray, loadings: np.ndarray) -> Placed:
+    rows = rows.clip(-1e100, 1e100)
+    seen, values = ~np.isnan(rows), np.nan_to_num(rows)
+    z = np.zeros((len(rows), len(loadings)))
+    for _ in range(2):  # The second time, the prior knows how far out the row is.
+        z = _posterior(values, seen, loadings, z)[0]
+    spiked = (np.abs(rows - z @ loadings) > OUTLIER_SCORE).any(1)
+    if spiked.any() and len(loadings):
+        lines, start, basis = map(torch.from_numpy, (rows[spiked], z[spiked], loadings.T))
+        tries = int(np.clip(_TRIED_ENTRIES // loadings.size * 4, _FEWEST_TRIES, _MOST_TRIES))
+        z[spiked] = solved_afresh(lines, Pair(start, basis), OUTLIER_SCORE, tries=tries).numpy()
+    scores = np.abs(rows - z @ loadings)
+    for _ in range(_REFITS):
+        kept = scores <= OUTLIER_SCORE
+        z, leverage = _posterior(values, kept, loadings, z)
+        variance = np.where(kept, 1 - leverage, 1 + leverage).clip(1e-9)
+        scores = np.abs(rows - z @ loadings) / np.sqrt(variance)
+    return Placed(z @ loadings, scores)
+
+
+def _posterior(
+    values: np.ndarray, kept: np.ndarray, loadings: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's z given its kept cells and its last z; and the variance of its fitted values."""
+    prior = ((_DEGREES + z.shape[1]) / (_DEGREES + (z * z).sum(1))).clip(1e-6, 1.0)
+    gram = (loadings * kept[:, None]) @ loadings.T
+    ridge = prior + 1e-14 * np.trace(gram, axis1=1, axis2=2)
+    covariance = np.linalg.inv(gram + ridge[:, None, None] * np.eye(len(loadings)))
+    z = (covariance @ ((kept * values) @ loadings.T)[:, :, None])[:, :, 0]
+    return z, np.einsum("bkn,kn->bn", covariance @ loadings, loadings)
