@@ -112,8 +112,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         predicted = isinstance(result._fits[0], PredictedFit)
         usual = ~np.isnan(X).all(axis=1) if predicted else _reliable_rows(X, result)
-        rows = np.nan_to_num(np.where(np.isnan(X), self.low_rank_, X))
-        self._learn_bulk(rows[usual] if predicted else np.nan_to_num(result.repaired[usual]))
+        # With no exact rank, a row's long tails are part of what the bulk is like.
+        rows = np.where(np.isnan(X), self.low_rank_, X) if predicted else result.repaired
+        self._learn_bulk(np.nan_to_num(rows[usual]))
         # Rows that lie apart even with their spikes mended would win a component of their own.
         distances = np.sqrt(self._bulk.squared_distances(np.nan_to_num(result.repaired[usual])))
         usual[usual] = distances <= _limit(distances, _APART)

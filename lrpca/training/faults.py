@@ -26,6 +26,8 @@ def with_faults(rng: Rng, clean: np.ndarray) -> np.ndarray:
             rng.random((m, n)) < rng.uniform(0.3, 1.2)
         )
     spikes = sizes * deviation
+    if rng.random() < 0.25:  # Plain beside the noise, though perhaps not beside the signal.
+        spikes = sizes / least * between(rng, 4, 15) * _unpredictable(clean)
     if m > 1 and rng.random() < 0.4:  # In the column's own steps, so that a count stays a count.
         steps = np.diff(np.sort(clean, 0), axis=0)
         step = np.where(steps > 1e-6 * deviation, steps, deviation).min(0)
@@ -41,6 +43,18 @@ def with_faults(rng: Rng, clean: np.ndarray) -> np.ndarray:
     elif rng.random() < 0.05:
         spoiled = np.where(rng.random((m, n)) < 0.3, clean + 1e4 * deviation, spoiled)
     return np.where(hit, spoiled, clean)
+
+
+def _unpredictable(clean: np.ndarray) -> np.ndarray:
+    """Roughly, the deviation of each column given the other columns, or given its neighbours."""
+    (m, n), deviation = clean.shape, clean.std(0)
+    steps = np.diff(clean, axis=0, prepend=clean[:1]).std(0) / np.sqrt(2)
+    noise = np.minimum(deviation, steps)
+    if m > 1.5 * n:
+        scaled = (clean - clean.mean(0)) / deviation
+        precision = np.linalg.inv(scaled.T @ scaled + 1e-6 * np.eye(n))
+        noise = np.minimum(noise, deviation / np.sqrt(precision.diagonal() * (m - n)))
+    return noise
 
 
 def gaps(rng: Rng, m: int, n: int) -> np.ndarray:

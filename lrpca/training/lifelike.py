@@ -23,6 +23,11 @@ def lifelike_matrix(rng: Rng, m: int, n: int) -> np.ndarray:
     kind = kinds[rng.choice(len(kinds), p=(0.27, 0.2, 0.15, 0.13, 0.18, 0.07))]
     turned = rng.random() < (0.1 if kind in (_table, _counts) else 0.4 if m < n else 0.1)
     values = kind(rng, n, m).T if turned else kind(rng, m, n)
+    if turned and rng.random() < 0.5:  # The rows are variables, with sizes of their own.
+        levels = rng.uniform(0, 4) * np.exp(rng.uniform(0, 0.8) * rng.standard_normal((m, 1)))
+        values = (_unit(values, None) + levels) * np.exp(
+            rng.uniform(0, 0.9) * rng.standard_normal((m, 1))
+        )
     signs = rng.choice([-1, 1], n if rng.random() < 0.1 else 1, p=(0.15, 0.85))
     return values * signs * np.exp(rng.normal(0, 2, n))
 
@@ -76,6 +81,10 @@ def _spectra(rng: Rng, m: int, n: int) -> np.ndarray:
         )
     source = (_scatter, _smooth, _raster)[rng.integers(3)]
     amounts = np.exp(rng.uniform(0.2, 1.3) * source(rng, m, count).clip(-4, 4))
+    if rng.random() < 0.3:  # A few samples hold something that the others lack.
+        amounts[:, rng.integers(count)] *= between(rng, 3, 30) * (
+            rng.random(m) < rng.uniform(0.03, 0.2)
+        )
     values = (amounts * np.arange(1, count + 1) ** -rng.uniform(0.5, 2)) @ curves.T
     values = values / values.mean()
     if rng.random() < 0.35:

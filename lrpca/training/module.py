@@ -16,9 +16,9 @@ from lrpca.network.checkpoint import (
     migrated,
 )
 from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.training.cell_unrolling import unroll
 from lrpca.training.plan import Fit, Loss, Stage, TailFit, plan_stages
 from lrpca.training.problem import Learner, ProblemSource
-from lrpca.training.unrolling import unroll
 
 _MOST_FAILURES_IN_A_ROW = 20
 # Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.

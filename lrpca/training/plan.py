@@ -1,13 +1,18 @@
 """What is trained when, and against which loss."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrpca.training.problem import Learner
+from lrpca.core.dense import DenseObservations
+from lrpca.core.solver import State
+from lrpca.kernels import Pair
+from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.training.problem import Learner, Problem
 
 
 def require_count(name: str, value: object, least: int = 0) -> None:
@@ -100,3 +105,37 @@ def plan_stages(network: Learner, fit: Fit, tail: TailFit) -> list[Stage]:
         deepest += tail.layers
     stages.append(Stage(0, deepest, fit.joint_steps))
     return [stage for stage in stages if stage.steps]
+
+
+class Unrolling:
+    """A network on a problem, layer by layer and with no stopping rule."""
+
+    def __init__(self, network: UnfoldedNetwork[Any], problem: Problem) -> None:
+        self.network, self.problem = network, problem
+        device = next(network.parameters()).device
+        mask = None if problem.mask is None else problem.mask.to(device)
+        self.data = DenseObservations(problem.Y.to(device), mask)
+
+    def advance(self, state: State | None, layers: int) -> Iterator[State]:
+        """The states after each of the next `layers` layers. None stands before the initial one."""
+        for _ in range(layers):
+            if state is None:
+                state = self.network.init(self.data, self.problem.rank)
+            else:
+                state = self.network.step(self.data, state)
+            yield state
+
+    @torch.no_grad()
+    def skip(self, layers: int) -> State | None:
+        """The state after the first `layers` layers, which then do not learn."""
+        return [None, *self.advance(None, layers)][-1]
+
+    def squared_error(self, state: State) -> Tensor:
+        left, right = state.factors
+        return self.problem.squared_error(Pair(left.double() * self.data.unit, right))
+
+    def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
+        """The loss of the stage's layers, and the squared error after each."""
+        states = self.advance(self.skip(stage.first), stage.last + 1 - stage.first)
+        errors = [self.squared_error(state) for state in states]
+        return loss(errors), errors

@@ -17,12 +17,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from lrpca.network.checkpoint import load_pretrained, save_checkpoint
+from lrpca.training.cell_unrolling import unroll
 from lrpca.training.folder import RunFolder, replacing, write_json
 from lrpca.training.module import StagedTraining, Stream
 from lrpca.training.plan import Fit, Loss, Stage, TailFit, require_count
 from lrpca.training.problem import Learner
 from lrpca.training.search import TailSearch
-from lrpca.training.unrolling import unroll
 
 _LARGEST_GRADIENT = 1.0
 

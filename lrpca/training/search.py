@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.plan import Loss
+from lrpca.training.plan import Loss, Unrolling
 from lrpca.training.problem import Problem
-from lrpca.training.unrolling import Unrolling
 
 # The grid names a value as people know it; the tail may store its log or its logit.
 _ENCODINGS: dict[str, Callable[[Tensor], Tensor]] = {

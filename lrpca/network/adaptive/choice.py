@@ -25,6 +25,8 @@ _FEW_UNKNOWNS, _MANY_UNKNOWNS = 0.16, 0.5
 _MOST_CORRELATION = 0.08
 # In scales. Residuals beyond it are outliers, and say nothing of the noise.
 _SHOULDER = 6.0
+# Outliers stand apart if there are under this many at the shoulder for each one far beyond it.
+_THIN = 0.25
 # In nats for each cell. The simpler model wins a tie.
 _BENEFIT = 0.02
 # Of the typical entry.
@@ -70,14 +72,6 @@ def _unknowns(state: AdaptiveState) -> float:
     return state.view.free_share(algebra.rank_of(state.factors)) / state.measured.clean
 
 
-def _surprises(state: AdaptiveState) -> tuple[Tensor, Tensor]:
-    """The sample's fitted values, and its residuals over the scales of their lines."""
-    sample, scales = state.view.sample, state.measured.scales
-    fitted = product_at(state.working, sample.rows, sample.cols)
-    scale = scales.rows[sample.rows].maximum(scales.cols[sample.cols])
-    return fitted, (sample.values - fitted).abs() / scale
-
-
 def _is_noiseless(state: AdaptiveState) -> bool:
     sample = state.view.nonzero_sample
     return bool(
@@ -94,11 +88,20 @@ def _has_even_noise(state: AdaptiveState) -> bool:
     if zeros have none."""
     if _is_noiseless(state):
         return True
-    fitted, sizes = _surprises(state)
-    zeros, inside = state.view.sample.values == 0, sizes < _SHOULDER
-    if inside.sum() < 2 or ((zeros & (sizes < _NO_NOISE)).sum() > _NO_NOISE * len(sizes)):
+    sample, scales = state.view.sample, state.measured.scales
+    fitted = product_at(state.working, sample.rows, sample.cols)
+    sizes = (sample.values - fitted).abs()
+    in_lines = sizes / scales.rows[sample.rows].maximum(scales.cols[sample.cols])
+    if ((sample.values == 0) & (in_lines < _NO_NOISE)).sum() > _NO_NOISE * len(sizes):
         return False
-    sizes, fitted = sizes[inside], fitted[inside]
+    as_stored = sizes / (state.gain.rows[sample.rows] * state.gain.cols[sample.cols])
+    return _is_unrelated(in_lines, fitted) or _is_unrelated(as_stored / as_stored.median(), fitted)
+
+
+def _is_unrelated(sizes: Tensor, fitted: Tensor) -> bool:
+    sizes, fitted = sizes[sizes < _SHOULDER], fitted[sizes < _SHOULDER]
+    if len(sizes) < 2:
+        return False
     ranks = (x.argsort().argsort().to(sizes) for x in (fitted, fitted.abs()))
     correlations = torch.stack([sizes, *ranks]).corrcoef()[0, 1:]
     return not correlations.abs().max() > max(_MOST_CORRELATION, 4 / math.sqrt(len(sizes)))
@@ -132,8 +135,8 @@ def predicts_as_well(
 
     Each cell of `prediction` was made without that cell, so the residuals of `factors` are raised
     to what they would be too. Zeros are left out, since a fit that collapses matches them first.
-    A robust fit comes with the `gain` that evens out its noise; its plain outliers are then left
-    out as well, since in a patch they predict each other.
+    A robust fit comes with the `gain` that evens out its noise; if its outliers stand apart from
+    that, they are left out as well, since in a patch they predict each other.
     """
     sample = data.nonzero_sample
     units = data.gain.rows[sample.rows] * data.gain.cols[sample.cols]
@@ -144,7 +147,8 @@ def predicts_as_well(
     both = torch.stack([own, (sample.values - expected) * prediction.optimism]) / scale
     if gain is not None:
         sizes = (own * gain.rows[sample.rows] * gain.cols[sample.cols]).abs()
-        both = both[:, sizes <= 2 * _SHOULDER * sizes.median()]
+        near, far = (sizes > k * _SHOULDER * sizes.median() for k in (1, 2))
+        both = both[:, ~far] if near.sum() < (1 + _THIN) * far.sum() else both
     costs = both.clamp(-1e9, 1e9).square().log1p().mean(1)
     return bool(costs[0] < costs[1] + _BENEFIT)
 

@@ -85,7 +85,7 @@ def reconsidered(
         factors = leading(rank)
         start = state.at(algebra.scaled(factors, state.gain), asked=algebra.rank_of(factors))
         if choice.low_rank_wins(data, second := rerun(start), found):
-            return second
+            return second.but(asked=state.asked)
         # The noise may be too uneven for them, and the rank hold all the same.
         factors = factors if choice.predicts_as_well(data, factors, found) else None
     if factors is None and state.asked is not None and state.asked < min(data.shape):

@@ -18,7 +18,7 @@ from lrpca.core.prediction import Prediction
 from lrpca.core.stragglers import with_stragglers_solved
 from lrpca.kernels import Pair
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import choice, growth, handover
+from lrpca.network.adaptive import blur, choice, growth, handover
 from lrpca.network.adaptive.ahead import Outcome, run_ahead
 from lrpca.network.adaptive.blocks import without_patches
 from lrpca.network.adaptive.calibration import calibrate
@@ -77,7 +77,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             data.nothing, data.nothing, rank, gain, gain, view, measured, 0.0, measured
         )
         if growth.is_all_outliers(data) or self._skips_exact_layers(data, rank):
-            return self._reconsidered(data, state.but(finished=True))
+            state = state.but(finished=True)
+            return self._reconsidered(data, state) if self._hands_over(data) else state
         room, view = growth.most_rank(data, rank), crossed(view, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         first = algebra.Change(factors)
@@ -133,12 +134,35 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         )
 
     def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        if not self._hands_over(data):
+        if self._hands_over(data):
+            state = handover.reconsidered(self.covariance, data, state, partial(self._rerun, data))
+        settled = state.finished and state.prediction is None and self.tail is not None
+        return (
+            self._unblurred(data, state)
+            if settled and not state.factors.rows.requires_grad
+            else state
+        )
+
+    def _unblurred(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        """A finished fit, or a better one that starts from blurred copies of the data."""
+        gain, second, exact = blur.column_units(state), None, self.exact_only()
+        for noisier in blur.blurred(data.rescaled(gain), algebra.scaled(state.factors, gain)):
+            second = (
+                self._run_out(noisier, exact.init(noisier, state.asked))
+                if second is None
+                else self._rerun(noisier, second)
+            )
+            if not 0 < algebra.rms(second.factors) < math.inf:
+                return state
+        if second is None:
             return state
-        return handover.reconsidered(self.covariance, data, state, partial(self._rerun, data))
+        second = self._rerun(data, second)
+        return second if blur.is_better(data, second.factors, state) else state
 
     def _rerun(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        state = self._revised(data, state.but(began=(0, math.inf)))
+        return self._run_out(data, self._revised(data, state.but(began=(0, math.inf))))
+
+    def _run_out(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         for _ in range(_MOST_ASIDE):
             state = self.step(data, state)
         return state.but(finished=True)

@@ -13,8 +13,8 @@ from lrpca.network.covariance.units import Units
 _LINES = 128
 # Fewer say little of a variable's unit.
 _FEWEST_CELLS = 16
-# In logarithms of spreads. Lines of one unit differ by under half of this.
-_UNEVEN = 1.5
+# In logarithms of spreads. Lines of one unit seldom differ by as much.
+_UNEVEN = 1.0
 
 
 def predict(network: CovarianceNetwork, matrix: Tensor) -> Prediction:
@@ -45,7 +45,7 @@ def _has_variables_in_rows(matrix: Tensor) -> bool:
     sample = matrix[rows[:, None], cols]
     wide = m < n and (m < _FEWEST_CELLS or m * n > tiles.WHOLE)
     usual, other = map(_unevenness, (sample.T, sample) if wide else (sample, sample.T))
-    return usual < max(_UNEVEN / 2, other) if wide else usual > max(_UNEVEN, 2 * other)
+    return wide != (usual > max(_UNEVEN, (1 if wide else 1.5) * other))
 
 
 def _unevenness(matrix: Tensor) -> float:

@@ -37,7 +37,8 @@ def rank_at_cliff(prediction: Prediction) -> int | None:
 def leading_factors(prediction: Prediction, matrix: Tensor, rank: int) -> Pair:
     """Of the repaired matrix, with its columns weighed by their noise.
 
-    They have `rank` components, and one more if the column means need it. Autograd takes the basis as fixed.
+    They have `rank` components, and one more if the column means need it. Autograd takes the
+    basis as fixed.
     """
     good = (matrix - prediction.expected).abs() <= OUTLIER_SCORE * prediction.scale
     expected, units = matrix.where(good, prediction.expected), prediction.scale.detach().mean(0)

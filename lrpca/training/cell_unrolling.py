@@ -1,21 +1,14 @@
-"""A network on a problem, layer by layer and with no stopping rule, and the loss of its states."""
-
-from collections.abc import Iterator
-from typing import Any
+"""The layers for real data on a problem, one by one, and their loss."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from lrpca.core.dense import DenseObservations
 from lrpca.core.scores import OUTLIER_SCORE
-from lrpca.core.solver import State
-from lrpca.kernels import Pair
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.layers import STEEPNESS, Belief
 from lrpca.network.covariance.model import MOST_TAIL
-from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.plan import Loss, Stage
+from lrpca.training.plan import Loss, Stage, Unrolling
 from lrpca.training.planted import PlantedProblem
 from lrpca.training.problem import Learner, Problem
 
@@ -34,42 +27,8 @@ def unroll(network: Learner, problem: Problem) -> "Unrolling | CellUnrolling":
     return Unrolling(network, problem)
 
 
-class Unrolling:
-    """For a network whose estimate is a pair of factors."""
-
-    def __init__(self, network: UnfoldedNetwork[Any], problem: Problem) -> None:
-        self.network, self.problem = network, problem
-        device = next(network.parameters()).device
-        mask = None if problem.mask is None else problem.mask.to(device)
-        self.data = DenseObservations(problem.Y.to(device), mask)
-
-    def advance(self, state: State | None, layers: int) -> Iterator[State]:
-        """The states after each of the next `layers` layers. None stands before the initial one."""
-        for _ in range(layers):
-            if state is None:
-                state = self.network.init(self.data, self.problem.rank)
-            else:
-                state = self.network.step(self.data, state)
-            yield state
-
-    @torch.no_grad()
-    def skip(self, layers: int) -> State | None:
-        """The state after the first `layers` layers, which then do not learn."""
-        return [None, *self.advance(None, layers)][-1]
-
-    def squared_error(self, state: State) -> Tensor:
-        left, right = state.factors
-        return self.problem.squared_error(Pair(left.double() * self.data.unit, right))
-
-    def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
-        """The loss of the stage's layers, and the squared error after each."""
-        states = self.advance(self.skip(stage.first), stage.last + 1 - stage.first)
-        errors = [self.squared_error(state) for state in states]
-        return loss(errors), errors
-
-
 class CellUnrolling:
-    """For the layers for real data, which learn both to repair cells and to flag them."""
+    """They learn both to repair cells and to flag them."""
 
     def __init__(self, network: CovarianceNetwork, problem: PlantedProblem) -> None:
         self.network, self.problem = network, problem

@@ -1,0 +1,82 @@
+"""A second reading of data in which many entries are truly zero, such as a block matrix.
+
+Thresholds close in on the narrow peak of those entries, and the rest passes for outliers, in some
+lines or in all. Added noise hides that peak until the components have been found.
+"""
+
+from collections.abc import Iterator
+
+import torch
+
+from lrpca.core import factors as algebra
+from lrpca.core.dense import DenseObservations
+from lrpca.core.noise import discounted, noise_of
+from lrpca.core.observations import Observations
+from lrpca.kernels import Pair
+from lrpca.network.adaptive.stage import AdaptiveState
+
+_MOST_COPIED = 1 << 26
+# The reach of the peak in deviations of the noise, and its height over the stretch beside it.
+_WINDOW, _PEAKED = 4.0, 2.5
+# Shares of the entries.
+_LEAST_NEAR_ZERO, _LEAST_UNFITTED, _LEAST_GAIN = 0.05, 0.002, 0.002
+# Of those outside the peak. Otherwise a zero matrix would be the best reading of low counts.
+_LEAST_EXPLAINED = 0.25
+# Of the typical entry outside the peak. Dropped at once, some lines would lock on their zeros.
+_BLURS = (0.35, 0.07, 0.014, 0.003)
+
+
+def column_units(state: AdaptiveState) -> Pair:
+    """Gains for the long lines that are large or small in both the data and the residual.
+
+    Without them, columns in small units would make a peak.
+    """
+    ones = Pair(*map(torch.ones_like, state.gain))
+    side = int(len(ones.rows) >= len(ones.cols))
+    agreed = torch.stack([ones[side], state.gain[side], state.units[side]]).median(0).values
+    return Pair(ones.rows, agreed) if side else Pair(agreed, ones.cols)
+
+
+def blurred(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
+    """Copies with less and less added noise, if `factors` fit a peak at zero but not all else."""
+    if type(data) is not DenseObservations or data.values.numel() > _MOST_COPIED:
+        return
+    noise, sizes = _noise(data, factors), data.sample.values.abs()
+    others = sizes[sizes > _WINDOW * noise]
+    if not 0 < len(others) <= (1 - _LEAST_NEAR_ZERO) * len(sizes):
+        return
+    peaked = len(sizes) - len(others) > _PEAKED * (others <= 2 * _WINDOW * noise).sum()
+    unfitted = (data.sample.residual(factors).abs() > _WINDOW * noise).sum()
+    if not peaked or unfitted < _LEAST_UNFITTED * len(sizes):
+        return
+    level, generator = others.median().item(), torch.Generator()
+    mask = None if data.mask is None else data.mask.contiguous()
+    for blur in (share * level for share in _BLURS if share * level > noise):
+        values = torch.randn(data.shape, dtype=data.dtype, generator=generator.manual_seed(0))
+        values = values.to(data.device).mul_(blur / data.gain.rows[:, None]).div_(data.gain.cols)
+        yield DenseObservations(values.add_(data.values), mask, data.unit)
+
+
+def is_better(data: Observations, second: Pair, first: AdaptiveState) -> bool:
+    """Whether it fits clearly more entries, and no fewer at the noise of each line."""
+
+    def lead(gain: Pair) -> float:
+        both = (algebra.scaled(factors, gain) for factors in (second, first.factors))
+        return _lead(data.rescaled(gain), *both)
+
+    return lead(column_units(first)) > _LEAST_GAIN and lead(first.gain) > -_LEAST_GAIN
+
+
+def _lead(data: Observations, second: Pair, first: Pair) -> float:
+    """In entries fitted at the first's noise, beyond what the unknowns account for."""
+    window, sample = _WINDOW * _noise(data, first), data.sample
+    new, old = ((sample.residual(each).abs() <= window).float() for each in (second, first))
+    if not new[sample.values.abs() > window].mean() >= _LEAST_EXPLAINED:
+        return -1.0
+    more, fewer = (discounted(data.free_share(algebra.rank_of(each))) for each in (second, first))
+    return (new - old).mean().item() - (more - fewer)
+
+
+def _noise(data: Observations, factors: Pair) -> float:
+    """Exact zeros can be fitted far more closely than anything else."""
+    return max(noise_of(data, factors), 10 * torch.finfo(data.dtype).eps)
