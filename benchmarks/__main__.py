@@ -15,13 +15,28 @@ from benchmarks import (
     manifold,
     network,
     nleq,
+    real,
+    real_speed,
     speed,
     tables,
 )
 from benchmarks.report import ROOT, Experiment, Setup, hardware
 from lrpca import ConvergenceWarning
 
-_MODULES = (speed, network, tables, learned, accaltproj, manifold, apgd, nleq, compare, gpu)
+_MODULES = (
+    speed,
+    real,
+    real_speed,
+    network,
+    tables,
+    learned,
+    accaltproj,
+    manifold,
+    apgd,
+    nleq,
+    compare,
+    gpu,
+)
 UNTIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.UNTIMED.items()}
 TIMED: dict[str, Experiment] = {k: v for module in _MODULES for k, v in module.TIMED.items()}
 EXPERIMENTS = UNTIMED | TIMED

@@ -1,8 +1,5 @@
 """Spikes planted in real tables: how close the repaired cells come to the originals."""
 
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import lrpca
-from benchmarks.report import ROOT, Experiment, Setup, data_folder, table
+from benchmarks.real import finetuned
+from benchmarks.report import Experiment, Setup, data_folder, table
 from lrpca.solvers import PCP
 
 Repair = Callable[[np.ndarray], np.ndarray]
@@ -74,13 +72,8 @@ def finetuning(setup: Setup) -> str:
         first, last = np.split(values, [len(values) * 3 // 4])
         last = last[:, ~np.isnan(last).all(axis=0)]
         for sizes in setup.pick([(3, 6), (1, 3)], [(3, 6)]):
-            with tempfile.TemporaryDirectory() as folder:
-                np.save(Path(folder) / "own.npy", first)
-                options = [f"data.path={folder}/own.npy", f"output={folder}/run", "data.hold_out=0"]
-                options += [f"data.sizes={list(sizes)}", *setup.pick([], ["tail.steps=2"])]
-                command = [sys.executable, ROOT / "train.py", "experiment=finetune", *options]
-                subprocess.run(command, check=True, capture_output=True)
-                tuned = lrpca.load_pretrained(next(Path(folder, "run").glob("*.safetensors")))
+            options = [f"data.sizes={list(sizes)}", *setup.pick([], ["tail.steps=2"])]
+            tuned = finetuned(first, *options)
             errors = (
                 float(np.mean([repair_error(last, by(method), s, sizes) for s in setup.seeds(10)]))
                 for method in ("lrpca", tuned)

@@ -2,13 +2,12 @@
 
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.extmath import randomized_svd, svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from lrpca.api import decompose, solver_for
@@ -21,37 +20,15 @@ from lrpca.core.suitability import is_integer
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.covariance import CovarianceNetwork, tiles
 from lrpca.rows import subspace
-from lrpca.rows.distance import Bulk
+from lrpca.rows.components import count_beyond_chance, principal_axes
+from lrpca.rows.distance import Bulk, upper_limit
 
 _FORMAT_VERSION = 2
 _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
-# However exact the fit, new rows are held to no more than this share of a column's spread.
-_LEAST_NOISE = 1e-4
-_FAILED_ROW = 30.0
 # In robust deviations of the rows' scores. A row beyond it has no part in the components.
 _APART = 5.0
+# Cells that set the offset.
 _MOST_SCORED = 1 << 18
-
-
-def _reliable_rows(X: np.ndarray, result: Result) -> np.ndarray:
-    """The rows with any value, less a few that could not be repaired and would skew the model."""
-    present = ~np.isnan(X).all(axis=1)
-    kept = ~(np.isnan(X) | result.outliers)[present]
-    fitted = np.nan_to_num(result.low_rank[present])
-    misfit = np.where(kept, np.abs(X[present] - fitted), 0)
-    usual = np.quantile(misfit, 0.9, axis=0) + _LEAST_NOISE * fitted.std(axis=0)
-    failed = (kept.sum(axis=1) <= result.rank) | (misfit > _FAILED_ROW * usual).any(axis=1)
-    if failed.mean() < 0.1:
-        present[present] = ~failed
-    return present
-
-
-def _limit(scores: np.ndarray, deviations: float) -> float:
-    """So many robust deviations over the median, on a scale where χ-like scores are symmetric."""
-    roots = scores ** (2 / 3)
-    low, middle = np.quantile(roots, [0.16, 0.5])
-    spread = max(middle - low, 1.4826 * np.median(np.abs(roots - middle)), 0.02 * middle)
-    return float(middle + deviations * spread) ** 1.5
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -60,18 +37,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     Samples are rows, and NaN is missing. The data is centred, as by scikit-learn's `PCA`.
 
     Args:
-        n_components: The number of columns that `transform` returns. By default, as many as are
-            found in the data.
+        n_components: The number of columns that `transform` returns. By default, the data's rank,
+            or if it has none, as many as stand out from chance.
         method, tol, max_iter, device: As for `lrpca.decompose`.
         contamination: The share of the training rows that `predict` calls outlying. With "auto",
             those whose score is over 3.5 robust deviations from the median.
 
     Attributes:
-        components_: Orthonormal rows: the principal axes of `low_rank_`. If it has fewer than
-            `n_components`, those of the remaining noise follow.
+        components_: Orthonormal rows: the principal axes of `low_rank_`, without rows that lie
+            far apart. If it has fewer than `n_components`, those of the remaining noise follow.
         explained_variance_: The variance of the cleaned training data along each component.
         explained_variance_ratio_: That over the total, of the low-rank part and the noise.
-        mean_: The column means of `low_rank_`.
+        mean_: The column means of `low_rank_`, without those rows.
         noise_: The standard deviation of the noise in each column.
         low_rank_, sparse_: The parts of the training data, in its units and not centred.
         offset_: The `score_samples` under which a row is outlying.
@@ -111,26 +88,19 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.n_iter_ = result.n_iter + 1
 
         predicted = isinstance(result._fits[0], PredictedFit)
-        usual = ~np.isnan(X).all(axis=1) if predicted else _reliable_rows(X, result)
-        # With no exact rank, a row's long tails are part of what the bulk is like.
-        rows = np.where(np.isnan(X), self.low_rank_, X) if predicted else result.repaired
-        self._learn_bulk(np.nan_to_num(rows[usual]))
+        usual = ~np.isnan(X).all(axis=1) if predicted else subspace.reliable_rows(X, result)
+        repaired = np.nan_to_num(result.repaired[usual])
+        # With no exact rank, long tails are part of what the rows are like.
+        self._bulk = Bulk.of(
+            np.where(np.isnan(X[usual]), repaired, X[usual]) if predicted else repaired
+        )
         # Rows that lie apart even with their spikes mended would win a component of their own.
-        distances = np.sqrt(self._bulk.squared_distances(np.nan_to_num(result.repaired[usual])))
-        usual[usual] = distances <= _limit(distances, _APART)
+        distances = self._bulk.distances(repaired)
+        usual[usual] = distances <= upper_limit(distances, _APART)
 
-        fitted = self.low_rank_[usual].astype(np.float64)
-        self.mean_ = fitted.mean(0)
-        clean = np.where(result.outliers, np.nan, X - self.mean_)[usual]
-        residual = clean - (fitted - self.mean_)
-        if predicted:
-            self._learn_covariance(X, np.nan_to_num(fitted - self.mean_), residual)
-        else:
-            left, right = (x.astype(np.float64) for x in (result.left[usual], result.right))
-            triangle = np.linalg.qr(left - left.mean(0), mode="r")
-            loadings = triangle @ np.nan_to_num(right).T / np.sqrt(max(len(left) - 1, 1))
-            self._learn_subspace(clean, residual, loadings, np.finfo(X.dtype).eps)
-        self._learn_components(np.nan_to_num(residual, copy=False))
+        self._sample = X[tiles.sampled_rows(*X.shape).numpy()] if predicted else None
+        self._fitted = self._fit_sample()
+        self._learn_components(np.where(result.outliers, np.nan, X)[usual], result, usual)
         self._learn_offset(X)
         return self
 
@@ -202,7 +172,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             rows = self.low_rank_[~np.isnan(self.low_rank_).all(axis=1)]
             noise = self.noise_ * np.random.default_rng(0).standard_normal(rows.shape)
             self._sample = self._fitted = None
-            self._learn_bulk(np.nan_to_num(rows + noise))
+            self._bulk = Bulk.of(np.nan_to_num(rows + noise))
             self._learn_offset(rows + noise)
         else:
             self._bulk, self._fitted = Bulk(*self._bulk), self._fit_sample()
@@ -250,81 +220,43 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             warnings.warn(complaint.message, stacklevel=3)
         return result
 
-    def _learn_bulk(self, rows: np.ndarray) -> None:
-        self._bulk = Bulk.of(rows)
-        self._usual_distance = np.sqrt(np.median(self._bulk.squared_distances(rows))) or 1.0
+    def _learn_components(self, clean: np.ndarray, result: Result, usual: np.ndarray) -> None:
+        """`clean` is the `usual` rows, with NaN at their outliers."""
+        fitted = self.low_rank_[usual].astype(np.float64)
+        self.mean_, residual = fitted.mean(0), clean - fitted
+        if self._sample is None:
+            left, right = (x.astype(np.float64) for x in (result.left[usual], result.right))
+            eps = float(np.finfo(clean.dtype).eps)
+            self._loadings, self.noise_ = subspace.learn(clean, left, right, eps)
+            found = len(self._loadings)
+        else:
+            triangle = np.linalg.qr(np.nan_to_num(fitted - self.mean_), mode="r")
+            self._loadings = triangle / np.sqrt(max(len(fitted) - 1, 1))
+            self.noise_ = subspace.column_rms(residual)
+            found = count_beyond_chance(self._loadings, self.noise_, len(fitted))
+        self.n_components_ = self.n_components or max(found, 1)
+        self.components_, variances = principal_axes(self._loadings, residual, self.n_components_)
+        total = np.square(self._loadings).sum() + np.square(self.noise_).sum()
+        self.explained_variance_ = variances
+        self.explained_variance_ratio_ = variances / max(total, variances.sum())
 
     def _learn_offset(self, X: np.ndarray) -> None:
-        oddness = self._oddness(
-            X[:: 1 + X.size // _MOST_SCORED] if self.contamination == "auto" else X
-        )
-        oddness = oddness[~np.isnan(oddness)]
         if isinstance(self.contamination, str):
-            self.offset_ = -_limit(oddness, OUTLIER_SCORE)
+            present = X[~np.isnan(X).all(axis=1)]
+            scores = self._oddness(present[:: 1 + present.size // _MOST_SCORED])
+            self.offset_ = -upper_limit(scores, OUTLIER_SCORE)
         else:
-            self.offset_ = float(np.quantile(-oddness, self.contamination))
+            self.offset_ = float(np.nanquantile(-self._oddness(X), self.contamination))
 
-    def _learn_covariance(self, X: np.ndarray, fitted: np.ndarray, residual: np.ndarray) -> None:
-        """The components are those of `fitted` that stand out from unrelated columns."""
-        self._sample = X[tiles.sampled_rows(*X.shape).numpy()]
-        self._fitted = self._fit_sample()
-        counts = np.maximum((~np.isnan(residual)).sum(0), 1)
-        self.noise_ = np.sqrt(np.nansum(np.square(residual), axis=0) / counts)
-        self._loadings = np.linalg.qr(fitted, mode="r") / np.sqrt(max(len(fitted) - 1, 1))
-
+    @torch.no_grad()
     def _fit_sample(self) -> tiles.Fitted | None:
         if self._sample is None:
             return None
-        with torch.no_grad():
-            return tiles.fit(self._network(), as_tensor(self._sample), ordered=False)
+        return tiles.fit(self._network(), as_tensor(self._sample), ordered=False)
 
     def _network(self) -> CovarianceNetwork:
-        network = solver_for(self.method)
-        return (network if isinstance(network, AdaptiveNetwork) else solver_for("lrpca")).covariance  # type: ignore[return-value]
-
-    def _learn_subspace(
-        self, clean: np.ndarray, residual: np.ndarray, loadings: np.ndarray, eps: float
-    ) -> None:
-        m, self._sample, self._fitted = len(clean), None, None
-        least = _LEAST_NOISE * np.linalg.norm(loadings, axis=0)
-        least += 10 * eps * np.abs(np.nan_to_num(self.mean_))
-        counts = np.maximum((~np.isnan(residual)).sum(0), 1)
-        noise = np.maximum(np.sqrt(np.nansum(np.square(residual), axis=0) / counts), least)
-        noise[noise == 0] = _LEAST_NOISE * min(noise[noise > 0], default=1.0)
-
-        _, sizes, axes = np.linalg.svd(loadings / noise, full_matrices=False)
-        # Centring leaves nothing but noise of a component that stood for the mean.
-        rank = min(int((sizes > 0.01).sum()), len(sizes) - int(sizes[-1:].sum() < 1.5))
-        rank = max(rank, 0)
-        self._loadings = sizes[:rank, None] * axes[:rank] * noise
-        for _ in range(3):
-            noise = np.maximum(
-                noise * subspace.noise_ratios(clean / noise, self._loadings / noise), least
-            )
-        # New rows also meet the error of the components, which the training rows were fitted to.
-        self.noise_ = noise * np.sqrt((m + rank + 1) / max(m - rank - 1, 1))
-
-    def _learn_components(self, residual: np.ndarray) -> None:
-        count = self.n_components or max(self._count_components(len(residual)), 1)
-        _, sizes, axes = np.linalg.svd(self._loadings, full_matrices=False)
-        axes, variances = axes[:count], np.square(sizes[:count])
-        if lacking := count - len(axes):
-            residual -= residual @ axes.T @ axes
-            _, sizes, more = randomized_svd(residual, lacking, random_state=0)
-            axes = np.linalg.qr(np.vstack([axes, more]).T).Q.T
-            variances = np.append(variances, np.square(sizes) / max(len(residual) - 1, 1))
-        self.components_ = svd_flip(None, axes, u_based_decision=False)[1]
-        self.explained_variance_, self.n_components_ = variances, count
-        total = np.square(self._loadings).sum() + np.square(self.noise_).sum()
-        self.explained_variance_ratio_ = variances / max(total, variances.sum())
-
-    def _count_components(self, rows: int) -> int:
-        """Data with no rank keeps those that are larger than unrelated columns would give."""
-        if self._sample is None:
-            return len(self._loadings)
-        spread = np.hypot(np.linalg.norm(self._loadings, axis=0), self.noise_)
-        sizes = np.linalg.svd(self._loadings[:, spread > 0] / spread[spread > 0], compute_uv=False)
-        return int((sizes > 1 + np.sqrt(np.count_nonzero(spread) / rows)).sum())
+        """No other kind of method finds that the data has no rank."""
+        return cast(AdaptiveNetwork, solver_for(self.method)).covariance
 
     def _read(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -346,5 +278,4 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         expected, scores = self._place(X)
         squares = np.ma.masked_invalid(np.square(scores.clip(max=1e100))).mean(1).filled(np.nan)
         filled = np.where(np.isnan(scores), np.nan_to_num(expected), X)
-        distances = np.sqrt(self._bulk.squared_distances(filled)) / self._usual_distance
-        return np.maximum(np.sqrt(squares), distances)
+        return np.maximum(np.sqrt(squares), self._bulk.distances(filled))

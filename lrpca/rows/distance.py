@@ -26,6 +26,8 @@ class Bulk(NamedTuple):
     """Along the axes, with the ridge."""
     ridge: float
     """The variance in any other direction."""
+    usual: float = 1.0
+    """The median distance of the rows that it was made from."""
 
     @staticmethod
     def of(rows: np.ndarray) -> "Bulk":
@@ -43,16 +45,28 @@ class Bulk(NamedTuple):
             ridge = _RIDGE * variances.sum() / max(np.count_nonzero(gain), 1) or 1.0
             origin = centre + np.divide(mean, gain, out=np.zeros_like(mean), where=gain > 0)
             bulk = Bulk(origin, gain, axes, variances + ridge, ridge)
-            squares = bulk.squared_distances(rows)
+            squares = bulk._squares(rows)
             # A row of the bulk has drawn it near. This is its distance had it been left out.
             squares[inside] /= (1 - squares[inside] / inside.sum()).clip(1e-3)
-        return bulk
+        return bulk._replace(usual=float(np.median(bulk.distances(rows))) or 1.0)
 
-    def squared_distances(self, rows: np.ndarray) -> np.ndarray:
+    def distances(self, rows: np.ndarray) -> np.ndarray:
+        """Mahalanobis', over the usual one."""
+        return np.sqrt(self._squares(rows)) / self.usual
+
+    def _squares(self, rows: np.ndarray) -> np.ndarray:
         scaled = ((rows - self.mean) * self.gain).clip(-1e100, 1e100)
         along = scaled @ self.axes.T
         beyond = np.square(scaled - along @ self.axes).sum(1)
         return np.square(along) @ (1 / self.variances) + beyond / self.ridge
+
+
+def upper_limit(scores: np.ndarray, deviations: float) -> float:
+    """So many robust deviations over the median, on a scale where χ-like scores are symmetric."""
+    roots = scores ** (2 / 3)
+    low, middle = np.quantile(roots, [0.16, 0.5])
+    spread = max(middle - low, 1.4826 * np.median(np.abs(roots - middle)), 0.02 * middle)
+    return float(middle + deviations * spread) ** 1.5
 
 
 def _gains(rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Rows of a low-rank model: z @ loadings + noise, with z about standard normal.
 
-Everything here is in units of each column's noise, with NaN for what is missing.
+NaN is missing. A row with too few cells to fix z is drawn to the mean.
 """
 
 from typing import NamedTuple
@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lrpca.core.result import Result
 from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.core.stragglers import solved_afresh
 from lrpca.kernels import Pair
 
+# However exact the fit, new rows are held to no more than this share of a column's spread.
+_LEAST_NOISE = 1e-4
+# A training row that misses a cell by so many times the usual has not been repaired.
+_FAILED_ROW = 30.0
 _BLOCK_ENTRIES = 1 << 20
 # Starts for a row with spikes. A long row has entries to spare, and needs few.
-_MOST_TRIES, _FEWEST_TRIES, _TRIED_ENTRIES = 96, 4, 4096
+_MOST_TRIES, _FEWEST_TRIES, _TRIED_ENTRIES = 96, 4, 1 << 14
 _REFITS = 4
 # The prior on z is Student's, so that a sound row far from the mean is not taken for spikes.
 _DEGREES = 4.0
@@ -26,14 +31,56 @@ class Placed(NamedTuple):
     """Each cell's error when predicted from the rest of its row, over its deviation."""
 
 
+def reliable_rows(X: np.ndarray, result: Result) -> np.ndarray:
+    """The rows with any value, less a few that could not be repaired and would skew the model."""
+    present = ~np.isnan(X).all(axis=1)
+    kept = ~(np.isnan(X) | result.outliers)[present]
+    fitted = np.nan_to_num(result.low_rank[present])
+    misfit = np.where(kept, np.abs(X[present] - fitted), 0)
+    usual = np.quantile(misfit, 0.9, axis=0) + _LEAST_NOISE * fitted.std(axis=0)
+    failed = (kept.sum(axis=1) <= result.rank) | (misfit > _FAILED_ROW * usual).any(axis=1)
+    if failed.mean() < 0.1:
+        present[present] = ~failed
+    return present
+
+
+def learn(
+    clean: np.ndarray, left: np.ndarray, right: np.ndarray, eps: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The loadings and each column's noise, in the data's units, from a fit `left @ right.T`.
+
+    `clean` has NaN at its outliers as well as its gaps.
+    """
+    m, mean, centred = len(left), right @ left.mean(0), left - left.mean(0)
+    loadings = np.linalg.qr(centred, mode="r") @ np.nan_to_num(right).T / np.sqrt(max(m - 1, 1))
+    least = _LEAST_NOISE * np.linalg.norm(loadings, axis=0) + 10 * eps * np.abs(np.nan_to_num(mean))
+    noise = np.maximum(column_rms(clean - left @ right.T), least)
+    noise[noise == 0] = _LEAST_NOISE * min(noise[noise > 0], default=1.0)
+
+    _, sizes, axes = np.linalg.svd(loadings / noise, full_matrices=False)
+    # Centring leaves nothing but noise of a component that stood for the mean.
+    rank = max(min(int((sizes > 0.01).sum()), len(sizes) - int(sizes[-1:].sum() < 1.5)), 0)
+    loadings = sizes[:rank, None] * axes[:rank] * noise
+    for _ in range(3):
+        noise = np.maximum(noise * _noise_ratios((clean - mean) / noise, loadings / noise), least)
+    # New rows also meet the error of the components, which the training rows were fitted to.
+    return loadings, noise * np.sqrt((m + rank + 1) / max(m - rank - 1, 1))
+
+
+def column_rms(residual: np.ndarray) -> np.ndarray:
+    """NaN is left out, and an empty column gets 0."""
+    counts = np.maximum((~np.isnan(residual)).sum(0), 1)
+    return np.sqrt(np.nansum(np.square(residual), axis=0) / counts)
+
+
 def place(rows: np.ndarray, loadings: np.ndarray) -> Placed:
-    """Fit each row to its clean cells."""
+    """Fit each centred row to its clean cells. Both are in units of each column's noise."""
     step = max(1, _BLOCK_ENTRIES // (rows.shape[1] * max(len(loadings), 1)))
     blocks = [_place(rows[start : start + step], loadings) for start in range(0, len(rows), step)]
     return Placed(*(np.concatenate(parts) for parts in zip(*blocks, strict=True)))
 
 
-def noise_ratios(rows: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+def _noise_ratios(rows: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """How many times larger each column's noise is than 1, judged from rows with no spikes.
 
     Plain residuals understate it where rows are short, because the fit takes up a part.
@@ -54,7 +101,7 @@ def _place(rows: np.ndarray, loadings: np.ndarray) -> Placed:
     spiked = (np.abs(rows - z @ loadings) > OUTLIER_SCORE).any(1)
     if spiked.any() and len(loadings):
         lines, start, basis = map(torch.from_numpy, (rows[spiked], z[spiked], loadings.T))
-        tries = int(np.clip(_TRIED_ENTRIES // loadings.size * 4, _FEWEST_TRIES, _MOST_TRIES))
+        tries = int(np.clip(_TRIED_ENTRIES // loadings.size, _FEWEST_TRIES, _MOST_TRIES))
         z[spiked] = solved_afresh(lines, Pair(start, basis), OUTLIER_SCORE, tries=tries).numpy()
     scores = np.abs(rows - z @ loadings)
     for _ in range(_REFITS):

@@ -49,7 +49,8 @@ class CellUnrolling:
         total, errors = self._loss(beliefs[stage.first :], fitted, loss)
         if further and (summary := beliefs[-1].summary) is not None:
             rest = slice(fitted.stop, None)
-            placed = list(network.placement.rounds(self.values[rest], summary.detached()))
+            model = network.placement.prepare(summary.detached())
+            placed = list(network.placement.rounds(self.values[rest], model))
             total = total + self._loss(placed, rest, loss)[0]
         return total, errors
 

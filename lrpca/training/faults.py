@@ -40,8 +40,10 @@ def with_faults(rng: Rng, clean: np.ndarray) -> np.ndarray:
             clean.max(0) + beyond * rng.uniform(0, 2),
         )
         spoiled = np.where(signs > 0, high, low) + np.zeros((m, n))
-    elif rng.random() < 0.05:
-        spoiled = np.where(rng.random((m, n)) < 0.3, clean + 1e4 * deviation, spoiled)
+    elif rng.random() < 0.08:  # A code for "missing", or a wild value.
+        absurd = clean.mean(0) + rng.choice([-1, 1]) * between(rng, 30, 1e7) * deviation
+        absurd = absurd if rng.random() < 0.6 else absurd + spikes * between(rng, 1, 1e3)
+        spoiled = np.where(rng.random((m, n)) < rng.uniform(0.2, 1.5), absurd, spoiled)
     return np.where(hit, spoiled, clean)
 
 

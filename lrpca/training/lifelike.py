@@ -20,7 +20,7 @@ def between(rng: Rng, low: float, high: float) -> float:
 def lifelike_matrix(rng: Rng, m: int, n: int) -> np.ndarray:
     """A clean matrix with no exact rank. Its columns are in units of their own."""
     kinds = (_table, _series, _spectra, _picture, _counts, _plain)
-    kind = kinds[rng.choice(len(kinds), p=(0.27, 0.2, 0.15, 0.13, 0.18, 0.07))]
+    kind = kinds[rng.choice(len(kinds), p=(0.26, 0.19, 0.14, 0.12, 0.17, 0.12))]
     turned = rng.random() < (0.1 if kind in (_table, _counts) else 0.4 if m < n else 0.1)
     values = kind(rng, n, m).T if turned else kind(rng, m, n)
     if turned and rng.random() < 0.5:  # The rows are variables, with sizes of their own.
@@ -143,7 +143,18 @@ def _counts(rng: Rng, m: int, n: int) -> np.ndarray:
 
 
 def _plain(rng: Rng, m: int, n: int) -> np.ndarray:
-    """Low rank plus Gaussian noise, from nearly exact to nothing but noise."""
+    """Gaussian: a spectrum that only decays, or low rank plus anything from no noise to all."""
+    if rng.random() < 0.5:
+        order = np.arange(min(m, n))
+        power, geometric = (
+            (1 + order) ** -rng.uniform(0.5, 2),
+            between(rng, 1e-3, 0.3) ** (order / len(order)),
+        )
+        sizes = power if rng.random() < 0.6 else geometric
+        values = (rng.standard_normal((m, len(order))) * sizes) @ rng.standard_normal(
+            (len(order), n)
+        )
+        return _unit(values, None) + between(rng, 1e-4, 0.2) * rng.standard_normal((m, n))
     rank = int(between(rng, 1, max(2, min(m, n) / 3)))
     values = _unit(rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n)), None)
     return values + between(rng, 1e-3, 10) * rng.standard_normal((m, n))

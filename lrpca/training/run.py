@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
+from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained, save_checkpoint
 from lrpca.training.cell_unrolling import unroll
 from lrpca.training.folder import RunFolder, replacing, write_json
@@ -53,6 +54,9 @@ def train(config: Mapping[str, Any]) -> Path:
     )
     source = instantiate(config["data"], _convert_="all")
     module = StagedTraining(network, source, fit, tail, loss, config["seed"], record)
+    if config["init"] is None and isinstance(module.learner, AdaptiveNetwork):
+        # This run does not train its layers for real data, which should not be left blank.
+        network.covariance = load_pretrained("default").covariance
     if not module.stages:
         raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
 

@@ -15,6 +15,7 @@ import torch.distributed as dist
 import lrpca
 from lrpca.scale.files import decompose_file
 from lrpca.scale.sharded import decompose_sharded
+from tests.real.problems import decaying
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface"),
@@ -162,3 +163,18 @@ def test_processes_write_one_set_of_files(problem, job, tmp_path):
 def test_without_a_job_the_error_says_how_to_start_one():
     with pytest.raises(ValueError, match="init_process_group"):
         decompose_sharded(np.eye(3))
+
+
+@pytest.mark.parametrize("rows", [600, 9000], ids=["pooled whole", "sampled"])
+def test_shards_with_no_rank_share_one_model(rows, job):
+    clean, Y, hit = decaying(rows, 20)
+
+    def work(index):
+        result = decompose_sharded(np.split(Y, [rows // 4])[index])
+        return result.noise, result.right, result.left, result.low_rank, result.outliers
+
+    noises, rights, *parts = zip(*job(2, work), strict=True)
+    left, low_rank, outliers = map(np.vstack, parts)
+    assert noises[0] == noises[1] and np.array_equal(*rights)
+    np.testing.assert_allclose(left @ rights[0].T, low_rank)
+    assert error(low_rank[hit], clean[hit]) < 0.1 and (outliers != hit).mean() < 0.005

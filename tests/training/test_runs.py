@@ -157,4 +157,5 @@ def test_a_run_of_format_1_resumes(train):
     after = weights("run/model.safetensors")
     assert torch.equal(after["initial.log_threshold"], before["initial.log_threshold"])
     assert not torch.equal(after["tail.log_threshold"], before["tail.log_threshold"])
-    assert not after["table.continuity"].any()
+    shipped = load_pretrained("default").covariance.state_dict()
+    torch.testing.assert_close({name: after[f"covariance.{name}"] for name in shipped}, shipped)

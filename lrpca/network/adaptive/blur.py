@@ -4,6 +4,7 @@ Thresholds close in on the narrow peak of those entries, and the rest passes for
 lines or in all. Added noise hides that peak until the components have been found.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -13,7 +14,7 @@ from lrpca.core.dense import DenseObservations
 from lrpca.core.noise import discounted, noise_of
 from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
-from lrpca.network.adaptive.stage import AdaptiveState
+from lrpca.network.adaptive.stage import AdaptiveState, SolveAside
 
 _MOST_COPIED = 1 << 26
 # The reach of the peak in deviations of the noise, and its height over the stretch beside it.
@@ -26,7 +27,20 @@ _LEAST_EXPLAINED = 0.25
 _BLURS = (0.35, 0.07, 0.014, 0.003)
 
 
-def column_units(state: AdaptiveState) -> Pair:
+def second_reading(data: Observations, state: AdaptiveState, solve: SolveAside) -> AdaptiveState:
+    """A finished fit, or a better one that starts from blurred copies of the data."""
+    gain, second = _column_units(state), None
+    for copy in _blurred(data.rescaled(gain), algebra.scaled(state.factors, gain)):
+        second = solve(copy, state.asked, second)
+        if not 0 < algebra.rms(second.factors) < math.inf:
+            return state
+    if second is None:
+        return state
+    second = solve(data, state.asked, second)
+    return second if _is_better(data, second.factors, state) else state
+
+
+def _column_units(state: AdaptiveState) -> Pair:
     """Gains for the long lines that are large or small in both the data and the residual.
 
     Without them, columns in small units would make a peak.
@@ -37,7 +51,7 @@ def column_units(state: AdaptiveState) -> Pair:
     return Pair(ones.rows, agreed) if side else Pair(agreed, ones.cols)
 
 
-def blurred(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
+def _blurred(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
     """Copies with less and less added noise, if `factors` fit a peak at zero but not all else."""
     if type(data) is not DenseObservations or data.values.numel() > _MOST_COPIED:
         return
@@ -57,14 +71,14 @@ def blurred(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
         yield DenseObservations(values.add_(data.values), mask, data.unit)
 
 
-def is_better(data: Observations, second: Pair, first: AdaptiveState) -> bool:
+def _is_better(data: Observations, second: Pair, first: AdaptiveState) -> bool:
     """Whether it fits clearly more entries, and no fewer at the noise of each line."""
 
     def lead(gain: Pair) -> float:
         both = (algebra.scaled(factors, gain) for factors in (second, first.factors))
         return _lead(data.rescaled(gain), *both)
 
-    return lead(column_units(first)) > _LEAST_GAIN and lead(first.gain) > -_LEAST_GAIN
+    return lead(_column_units(first)) > _LEAST_GAIN and lead(first.gain) > -_LEAST_GAIN
 
 
 def _lead(data: Observations, second: Pair, first: Pair) -> float:

@@ -19,7 +19,7 @@ from lrpca.network.covariance.hidden import WELL_OBSERVED
 # The weakest component over the largest that noise would give. Real spectra run on into the noise.
 _CLEAR_GAP = 5.0
 _MOSTLY_CLEAN = 0.6
-# Unknowns for each observed entry. A fit with more can swallow spikes, or anything.
+# Unknowns for each clean entry. A fit with more can swallow spikes, or anything.
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 0.16, 0.5
 # Of the size of a residual with its fitted value. Counts have 0.2 and more, even noise 0.01.
 _MOST_CORRELATION = 0.08
@@ -61,11 +61,8 @@ def is_plainly_low_rank(state: AdaptiveState) -> bool:
 
 def has_long_lines(state: AdaptiveState) -> bool:
     """Whether they have too many entries for the fit to swallow their spikes."""
-    view = state.view
-    return (
-        state.measured.clean * view.count / max(view.shape)
-        >= algebra.rank_of(state.factors) + _SPARE_ENTRIES
-    )
+    clean = state.measured.clean * state.view.count / max(state.view.shape)
+    return clean >= algebra.rank_of(state.factors) + _SPARE_ENTRIES
 
 
 def _unknowns(state: AdaptiveState) -> float:
@@ -73,19 +70,15 @@ def _unknowns(state: AdaptiveState) -> float:
 
 
 def _is_noiseless(state: AdaptiveState) -> bool:
-    sample = state.view.nonzero_sample
-    return bool(
-        sample.residual(state.working)
-        .abs()
-        .quantile(state.measured.clean * (1 + min(_unknowns(state), 1)) / 2)
-        < _NOISELESS * sample.values.abs().median()
-    )
+    """Whether more entries are matched to the last digits than the unknowns could account for."""
+    sample, level = state.view.nonzero_sample, (1 + min(_unknowns(state), 1)) / 2
+    size = sample.residual(state.working).abs().quantile(state.measured.clean * level)
+    return bool(size < _NOISELESS * sample.values.abs().median())
 
 
 @torch.no_grad()
 def _has_even_noise(state: AdaptiveState) -> bool:
-    """Whether a figure for each line describes it. That fails if it grows with the signal, or
-    if zeros have none."""
+    """Whether a figure for each line describes it: it is not larger or smaller with the signal."""
     if _is_noiseless(state):
         return True
     sample, scales = state.view.sample, state.measured.scales

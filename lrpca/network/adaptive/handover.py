@@ -1,7 +1,6 @@
 """From the exact-recovery layers to the layers for real data, and back if a rank shows."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from lrpca.core.sampling import spread_indices
 from lrpca.core.solver import Solver
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import choice, growth
-from lrpca.network.adaptive.stage import AdaptiveState
+from lrpca.network.adaptive.stage import AdaptiveState, SolveAside
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.predict import predict
 from lrpca.network.covariance.spectrum import cut_to_rank, leading_factors, rank_at_cliff
@@ -57,12 +56,9 @@ def reconsidered(
     network: CovarianceNetwork,
     data: Observations,
     state: AdaptiveState,
-    rerun: Callable[[AdaptiveState], AdaptiveState],
+    solve_aside: SolveAside,
 ) -> AdaptiveState:
-    """Keep a fit that is plainly low rank. Otherwise predict each cell too, and keep the better.
-
-    `rerun` takes a state through the exact-recovery layers again.
-    """
+    """Keep a fit that is plainly low rank. Otherwise predict each cell too, and keep the better."""
     if not math.isfinite(algebra.rms(state.factors)) or choice.is_plainly_low_rank(state):
         return state
     if (exact := plainly_low_rank(data, state.asked)) is not None:
@@ -83,8 +79,9 @@ def reconsidered(
     # With the faults out of the way, a rank may show that the first layers missed.
     if (rank := rank_at_cliff(found)) is not None:
         factors = leading(rank)
-        start = state.at(algebra.scaled(factors, state.gain), asked=algebra.rank_of(factors))
-        if choice.low_rank_wins(data, second := rerun(start), found):
+        start = state.at(algebra.scaled(factors, state.gain))
+        second = solve_aside(data, algebra.rank_of(factors), start)
+        if choice.low_rank_wins(data, second, found):
             return second.but(asked=state.asked)
         # The noise may be too uneven for them, and the rank hold all the same.
         factors = factors if choice.predicts_as_well(data, factors, found) else None

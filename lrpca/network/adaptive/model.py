@@ -3,8 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
@@ -40,8 +39,12 @@ _LONG, _VERY_LONG = 4, 48
 class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     """Learned robust PCA that measures its thresholds from the residual and finds its own rank.
 
+    Its exact-recovery layers run first. If the data shows no low rank, the layers for real data in
+    `covariance` take over; `choice` has the evidence.
+
     Args:
-        layers: The number of feedforward layers. They run again whenever the rank grows.
+        layers: The number of feedforward layers for exact recovery. They run again whenever the
+            rank grows.
         recurrent: Whether a recurrent layer follows them, to reach any tolerance.
     """
 
@@ -58,6 +61,15 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         self.tail = Layer(3.0) if recurrent else None
         self.covariance = CovarianceNetwork()
         self.depth = None if recurrent else layers
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before format 3 gets the shipped layers for real data, as a file does."""
+        super().__setstate__(state)
+        if "table" in self._modules:
+            from lrpca.network.checkpoint import load_pretrained  # Which builds this class.
+
+            del self.table
+            self.covariance = cast(AdaptiveNetwork, load_pretrained("default")).covariance
 
     def config(self) -> dict[str, Any]:
         return {"layers": len(self.layers), "recurrent": self.tail is not None}
@@ -91,17 +103,21 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
         """The exact-recovery layers, until they end or it is plain that no gap will come."""
         faintness, highest = 0.0, algebra.rank_of(state.factors)
-        for count, state in enumerate(self._exact_steps(data, state, most), 1):  # noqa: B020
-            if state.layer == 1 and (rank := algebra.rank_of(state.factors)) > highest:
-                scouts = faintness == 0 < choice.shortfall(state)
-                faintness, highest = faintness + choice.shortfall(state), rank
-                if self._hands_over(data) and (
-                    faintness > 1
-                    or (scouts and handover.sample_has_no_rank(self, data, state.asked, _LONG))
-                ):
-                    state = state.at(data.nothing, finished=True)
-            ends = state.finished or count == _MOST_UNSETTLED
-            yield self._reconsidered(data, state) if ends else state
+        for count, reached in enumerate(self._exact_steps(data, state, most), 1):
+            rank, gives_up = algebra.rank_of(reached.factors), False
+            if reached.layer == 1 and rank > highest and self._hands_over(data):
+                # Each stage whose new components do not stand clear adds to the doubt.
+                before, faintness, highest = faintness, faintness + choice.shortfall(reached), rank
+                gives_up = faintness > 1 or (
+                    before == 0 < faintness
+                    and handover.sample_has_no_rank(self, data, reached.asked, _LONG)
+                )
+            if gives_up:
+                yield self._reconsidered(data, reached.at(data.nothing, finished=True))
+            elif reached.finished or count == _MOST_UNSETTLED:
+                yield self._reconsidered(data, reached)
+            else:
+                yield reached
 
     def prediction(self, state: AdaptiveState) -> Prediction | None:
         return state.prediction
@@ -129,40 +145,25 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     def _skips_exact_layers(self, data: Observations, rank: int | None) -> bool:
         """A single line is its own fit, which says nothing."""
         return self._hands_over(data) and (
-            (rank is None and min(data.shape) == 1)
-            or handover.sample_has_no_rank(self, data, rank, _VERY_LONG)
+            min(data.shape) == 1 or handover.sample_has_no_rank(self, data, rank, _VERY_LONG)
         )
 
     def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         if self._hands_over(data):
-            state = handover.reconsidered(self.covariance, data, state, partial(self._rerun, data))
+            state = handover.reconsidered(self.covariance, data, state, self._solve_aside)
         settled = state.finished and state.prediction is None and self.tail is not None
-        return (
-            self._unblurred(data, state)
-            if settled and not state.factors.rows.requires_grad
-            else state
-        )
-
-    def _unblurred(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        """A finished fit, or a better one that starts from blurred copies of the data."""
-        gain, second, exact = blur.column_units(state), None, self.exact_only()
-        for noisier in blur.blurred(data.rescaled(gain), algebra.scaled(state.factors, gain)):
-            second = (
-                self._run_out(noisier, exact.init(noisier, state.asked))
-                if second is None
-                else self._rerun(noisier, second)
-            )
-            if not 0 < algebra.rms(second.factors) < math.inf:
-                return state
-        if second is None:
+        if not settled or state.factors.rows.requires_grad:
             return state
-        second = self._rerun(data, second)
-        return second if blur.is_better(data, second.factors, state) else state
+        return blur.second_reading(data, state, self.exact_only()._solve_aside)
 
-    def _rerun(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
-        return self._run_out(data, self._revised(data, state.but(began=(0, math.inf))))
-
-    def _run_out(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+    def _solve_aside(
+        self, data: Observations, rank: int | None, start: AdaptiveState | None
+    ) -> AdaptiveState:
+        """A whole solve that the driver does not see, from `start` or from nothing."""
+        if start is None:
+            state = self.init(data, rank)
+        else:
+            state = self._revised(data, start.but(asked=rank, began=(0, math.inf)))
         for _ in range(_MOST_ASIDE):
             state = self.step(data, state)
         return state.but(finished=True)

@@ -1,6 +1,7 @@
 """Where a run stands. A stage is the stretch of layers between two revisions of the rank."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,6 +124,10 @@ class AdaptiveState(State):
         rounding = 4 * torch.finfo(self.view.dtype).eps * algebra.rms(factors)
         # Real data can drift for long along directions that change the residual by nothing.
         return self.moved <= max(0.02 * self.idle * error, rounding)
+
+
+# Solves the data with this bound on the rank, from an earlier state or from nothing.
+SolveAside = Callable[[Observations, int | None, AdaptiveState | None], AdaptiveState]
 
 
 def calm_after(moved: Figure, typical: Figure) -> Figure:

@@ -22,8 +22,10 @@ PROPOSALS, SIZES = (3, 3, 2), (2, 5, 3)
 _LEAST_NOISE = 1e-4
 # A short line is taken to have this many more cells, of the usual kind.
 _PRIOR_CELLS = 2.0
-# In noises: a residual counts no further than this. In the columns' units: it is gross.
-_CAP, _GROSS = 6.0, 2.0
+# In noises: a residual counts no further than this.
+_CAP = 6.0
+# In the columns' units.
+_GROSS, _ABSURD = 2.0, 100.0
 
 
 class Columns(NamedTuple):
@@ -64,7 +66,7 @@ def survey_columns(cells: Cells, units: Units, residual: Tensor, trust: Tensor) 
         mean_of(surprise.sign(), doubt),
         mean_of(size, cells.tied, prior=1.0).log(),
         (cells.observed.sum(0, keepdim=True) + 1).log() / 2 - 2.5,
-        units.quantiles.asinh() / 2,
+        units.quantiles.clamp(-_ABSURD, _ABSURD).asinh() / 2,
         softsign(units.ties[:2]),
         units.tied_shares[:2].sqrt() * 2,
     ]
@@ -137,7 +139,7 @@ def survey_cells(
     trusted = ((cells.values - predicted) * scale).clamp(-_CAP, _CAP) * trust
     energy, doubt = trusted.detach().square(), cells.observed - trust.detach()
     low, high = units.quantiles[0], units.quantiles[-1]
-    towards = [columns.mean, predicted.clamp(low, high), units.ties[0]]
+    towards = [columns.mean, predicted.clamp(low, high), units.ties[0].clamp(-_GROSS, _GROSS)]
     proposals = [(target - predicted) * scale for target in towards]
     sizes = [model.partners(4 * energy), model.partners(8 - 8 * trust.detach())]
     for axis in (axis for axis, order in enumerate(orders) if order.filters):
@@ -147,7 +149,8 @@ def survey_cells(
         sizes += [near / 2, 2 * _beside(doubt, axis), (before - after).detach().abs() * scale]
         if axis == 0:
             # Neighbours that are both far off, but agree, may be a new level and not a fault.
-            before, after = _neighbours(predicted.detach().lerp(cells.values, cells.observed), 0)
+            given = predicted.detach().lerp(cells.values.clamp(-_ABSURD, _ABSURD), cells.observed)
+            before, after = _neighbours(given, 0)
             between = predicted.clamp(before.minimum(after), before.maximum(after))
             proposals.append((between - predicted) * scale)
             sizes += [_apart(near, 3) / 4, _apart(_apart(doubt, 5), 12)]

@@ -57,7 +57,7 @@ class Tally(NamedTuple):
             )
         variation = self.value_squares - self.values.square() / self.good.clamp_min(1)
         left = (self.squares / variation)[variation > 0]
-        if len(left) and left.mean() > 1 - _LEAST_EXPLAINED:
+        if len(left) and left.clamp_max(1).mean() > 1 - _LEAST_EXPLAINED:
             return (
                 "the rows and columns share next to no pattern, so each cell is compared with "
                 "little more than the usual values of its column"

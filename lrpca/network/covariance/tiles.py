@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from lrpca.core.sampling import spread_indices
-from lrpca.network.covariance.layers import Belief, Summary
+from lrpca.network.covariance.layers import Belief
 from lrpca.network.covariance.model import CovarianceNetwork
+from lrpca.network.covariance.placement import Model
 
 # Cells. A layer holds about 50 numbers for each.
 WHOLE, _SAMPLED, _BLOCK = 1 << 19, 1 << 17, 1 << 17
@@ -40,7 +41,7 @@ class Band(NamedTuple):
 
 class Group(NamedTuple):
     columns: Tensor
-    summary: Summary
+    model: Model
 
 
 class Fitted(NamedTuple):
@@ -52,7 +53,7 @@ class Fitted(NamedTuple):
 
     @property
     def margin(self) -> int:
-        reach = max((group.summary.orders.rows.reach for group in self.groups), default=0)
+        reach = max((group.model.summary.orders.rows.reach for group in self.groups), default=0)
         return reach and reach + _MARGIN
 
 
@@ -75,14 +76,14 @@ def fit(network: CovarianceNetwork, sample: Tensor, ordered: bool = True) -> Fit
     for columns in _groups(varying, GROUP):
         summary = network(sample[:, columns], for_others=True, ordered=ordered).summary
         assert summary is not None
-        groups.append(Group(columns, summary))
+        groups.append(Group(columns, network.placement.prepare(summary)))
     return Fitted(groups, constant)
 
 
 def place(network: CovarianceNetwork, fitted: Fitted, rows: Tensor) -> Band:
     band = Band(*(row.repeat(len(rows), 1) for row in fitted.constant))
-    for columns, summary in fitted.groups:
-        part = _band(network.placement(rows[:, columns], summary))
+    for columns, model in fitted.groups:
+        part = _band(network.placement(rows[:, columns], model))
         if len(columns) == rows.shape[1]:
             return part
         band.expected[:, columns], band.scale[:, columns] = part
