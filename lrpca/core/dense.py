@@ -49,7 +49,6 @@ class DenseObservations(Observations):
 
         rows, cols, stored = self._draw_sample()
         self.repeats = self._repeats(stored)
-        """Whether some value is so common that it could fill a line."""
         self.constant = self._constant_lines() if self.repeats else None
         if self.constant is not None:
             varying = ~(self.constant.rows[rows] | self.constant.cols[cols])

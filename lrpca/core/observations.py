@@ -34,6 +34,8 @@ class Observations(ABC):
     counts: Pair
     """How many entries of each row and of each column are observed."""
     count: int
+    repeats: bool = False
+    """Whether some value is known to be so common that it could fill a line."""
     positions: Pair | None = None
     """The row and the column of each entry, if they are held as a list."""
     _stored_sample: Sample

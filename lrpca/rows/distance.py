@@ -1,5 +1,6 @@
 """How far a row lies from the bulk of the rows, across their pattern or far out along it."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ _RIDGE = 0.1
 _MOST_ENTRIES, _FEWEST_ROWS = 1 << 20, 512
 # A column's unit is its deviation, but not over this many times a robust one.
 _WIDEST = 3.0
+_MAD_TO_DEVIATION = 1.4826
+# Of the median score, for rows that are nearly all alike.
+_LEAST_SPREAD = 0.02
 
 
 class Bulk(NamedTuple):
@@ -64,14 +68,16 @@ class Bulk(NamedTuple):
 def upper_limit(scores: np.ndarray, deviations: float) -> float:
     """So many robust deviations over the median, on a scale where χ-like scores are symmetric."""
     roots = scores ** (2 / 3)
-    low, middle = np.quantile(roots, [0.16, 0.5])
-    spread = max(middle - low, 1.4826 * np.median(np.abs(roots - middle)), 0.02 * middle)
+    low, middle, high = np.quantile(roots, [0.25, 0.5, 0.6])
+    # From both sides of the median, but not so far up that odd rows would widen it.
+    below, above = ((x - middle) / NormalDist().inv_cdf(at) for x, at in ((low, 0.25), (high, 0.6)))
+    spread = max(below, above, _LEAST_SPREAD * middle)
     return float(middle + deviations * spread) ** 1.5
 
 
 def _gains(rows: np.ndarray) -> np.ndarray:
     """The reciprocal of each column's unit, or 0 for a constant one."""
     distance = np.ma.masked_equal(np.abs(rows - np.median(rows, 0)), 0)
-    robust = 1.4826 * np.ma.median(distance, 0).filled(0)
+    robust = _MAD_TO_DEVIATION * np.ma.median(distance, 0).filled(0)
     unit = rows.clip(-1e100, 1e100).std(0).clip(robust, _WIDEST * robust)
     return np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)

@@ -70,6 +70,12 @@ def test_exact_is_never_wrong():
     assert len(exact) >= 8 and sum(not error < 1e-3 for _, error in runs) >= 20
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_factors_of_three_values_do_not_stop_the_rank_short(seed):
+    recipe = Recipe((200, 150), rank=3, levels=3, size=10)
+    assert solve(make_problem(recipe, seed), None)[1] < 1e-4
+
+
 def test_components_over_a_quarter_of_the_matrix_are_not_taken_for_patches():
     for seed in range(4):
         generator = np.random.default_rng(seed)

@@ -46,6 +46,28 @@ def test_noise_that_grows_with_the_signal_is_not_flagged():
     assert outliers[hit].mean() > 0.95 and outliers[~hit].mean() < 0.007
 
 
+@pytest.mark.parametrize("mean", [0.1, 0.3])
+def test_sparse_counts_with_structure_have_a_rank(mean):
+    rng = np.random.default_rng(0)
+    rate = rng.gamma(0.4, 1, (200, 3)) @ rng.gamma(0.4, 1, (3, 150))
+    rate *= mean / rate.mean()
+    result = lrpca.decompose(counts := rng.poisson(rate))
+    assert result.status == "converged" and result.outliers[counts > 0].mean() < 0.1
+    assert np.linalg.norm(result.low_rank - rate) < 0.6 * np.linalg.norm(rate)
+
+
+@pytest.mark.parametrize("levels", [2, 5])
+def test_noise_does_not_collapse_onto_ratings(levels):
+    clean = decaying(300, 20)[0]
+    result = lrpca.decompose((clean.argsort(0).argsort(0) * levels) // len(clean))
+    assert result.noise > 0.1 and result.outliers.mean() < 0.03
+
+
+def test_a_huge_mean_changes_nothing():
+    Y = decaying()[1]
+    assert (lrpca.decompose(Y + 1e9).outliers != lrpca.decompose(Y).outliers).mean() < 1e-3
+
+
 def test_the_order_of_the_rows_is_used_where_there_is_one():
     rng = np.random.default_rng(0)
     clean, order = rng.standard_normal((600, 6)).cumsum(0), rng.permutation(600)

@@ -1,9 +1,12 @@
+import sys
+
 import numpy as np
 import torch
 
 from benchmarks.real import Spoiled, by
 from lrpca import load_pretrained
 from lrpca.network.covariance import CovarianceNetwork
+from lrpca.training.cli import main
 from lrpca.training.real import LifelikeProblems
 
 SHORT = ("fit.stage_steps=2", "tail.steps=2", "fit.joint_steps=6", "data.entries=[300,1000]")
@@ -18,10 +21,9 @@ def test_problems_are_finite_repeat_from_their_seed_and_have_faults_and_gaps():
     assert sum(bool(((p.Y - p.clean).abs() > 0).any() and p.Y.isnan().any()) for p in first) > 40
 
 
-def test_the_recipe_trains_every_layer_for_real_data_and_no_other(start_training, tmp_path):
-    process = start_training("experiment=real", "~model.layers", *SHORT, "output=run")
-    said = process.communicate(timeout=240)[1]
-    assert process.returncode == 0, said
+def test_the_recipe_trains_every_layer_for_real_data_and_no_other(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["train", "experiment=real", *SHORT, f"output={tmp_path}/run"])
+    main()
     trained, shipped = load_pretrained(tmp_path / "run/model.safetensors"), load_pretrained()
     torch.testing.assert_close(trained.tail.state_dict(), shipped.tail.state_dict())
     layers = (*trained.covariance.layers, trained.covariance.tail, trained.covariance.placement)

@@ -9,6 +9,7 @@ from lrpca.core import factors as algebra
 from lrpca.core.observations import Observations
 from lrpca.core.prediction import Prediction
 from lrpca.core.sampling import spread_indices
+from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
 from lrpca.kernels.reference import product_at
 from lrpca.kernels.samples import Sample
@@ -26,11 +27,11 @@ _MOST_CORRELATION = 0.08
 # In scales. Residuals beyond it are outliers, and say nothing of the noise.
 _SHOULDER = 6.0
 # Outliers stand apart if there are under this many at the shoulder for each one far beyond it.
-_THIN = 0.25
-# In nats for each cell. The simpler model wins a tie.
+_THIN = 0.4
+# In the mean squared score. The simpler model wins a tie.
 _BENEFIT = 0.02
-# Of the typical entry.
-_NOISELESS = 1e-4
+# Of the entries, and of their variation about the row and column means; and in roundings of an entry.
+_NOISELESS, _ROUNDINGS = 1e-4, 4
 # In scales; and the share of the entries that are zeros fitted so closely, if they have no noise.
 _NO_NOISE = 0.05
 # The largest singular value of random signs is seldom more than this times its usual size.
@@ -53,8 +54,8 @@ def is_plainly_low_rank(state: AdaptiveState) -> bool:
         return False
     if rank == state.asked and unknowns < _FEW_UNKNOWNS:
         return True  # The caller's own model.
-    if _is_noiseless(state):
-        return True
+    if is_noiseless(state):
+        return not state.view.repeats  # Ties, too, can be matched without any noise.
     ample = unknowns < _FEW_UNKNOWNS and has_long_lines(state) and state.view.share >= WELL_OBSERVED
     return ample and not shortfall(state) and _has_even_noise(state) and _has_white_noise(state)
 
@@ -69,17 +70,26 @@ def _unknowns(state: AdaptiveState) -> float:
     return state.view.free_share(algebra.rank_of(state.factors)) / state.measured.clean
 
 
-def _is_noiseless(state: AdaptiveState) -> bool:
+@torch.no_grad()
+def is_noiseless(state: AdaptiveState) -> bool:
     """Whether more entries are matched to the last digits than the unknowns could account for."""
-    sample, level = state.view.nonzero_sample, (1 + min(_unknowns(state), 1)) / 2
-    size = sample.residual(state.working).abs().quantile(state.measured.clean * level)
-    return bool(size < _NOISELESS * sample.values.abs().median())
+    sample, gain = state.view.nonzero_sample, state.gain
+    if not len(sample.values):
+        return False
+    level = state.measured.clean * (1 + min(_unknowns(state), 1)) / 2
+    sizes = sample.residual(state.working).abs()
+    as_stored = (sizes / (gain.rows[sample.rows] * gain.cols[sample.cols])).quantile(level)
+    # Beside a huge mean, any residual is small.
+    variation = algebra.rms(Pair(*(factor - factor.mean(0) for factor in state.factors)))
+    rounding = _ROUNDINGS * torch.finfo(sizes.dtype).eps * algebra.rms(state.factors)
+    faint = as_stored < max(_NOISELESS * variation, rounding)
+    return bool(faint and sizes.quantile(level) < _NOISELESS * sample.values.abs().median())
 
 
 @torch.no_grad()
 def _has_even_noise(state: AdaptiveState) -> bool:
     """Whether a figure for each line describes it: it is not larger or smaller with the signal."""
-    if _is_noiseless(state):
+    if is_noiseless(state):
         return True
     sample, scales = state.view.sample, state.measured.scales
     fitted = product_at(state.working, sample.rows, sample.cols)
@@ -124,13 +134,15 @@ def low_rank_wins(data: Observations, state: AdaptiveState, prediction: Predicti
 def predicts_as_well(
     data: Observations, factors: Pair, prediction: Prediction, gain: Pair | None = None
 ) -> bool:
-    """By Cauchy's likelihood of the sample's residuals, at the scales of `prediction`.
+    """By the sample's mean squared score, at the scales of `prediction` and up to an outlier's.
 
     Each cell of `prediction` was made without that cell, so the residuals of `factors` are raised
     to what they would be too. Zeros are left out, since a fit that collapses matches them first.
     A robust fit comes with the `gain` that evens out its noise; if its outliers stand apart from
-    that, they are left out as well, since in a patch they predict each other.
+    that, and not just from ties, they are left out too, since in a patch they predict each other.
     """
+    if data.free_share(algebra.rank_of(factors)) > _MANY_UNKNOWNS:
+        return False
     sample = data.nonzero_sample
     units = data.gain.rows[sample.rows] * data.gain.cols[sample.cols]
     expected, scale = (x[sample.rows, sample.cols] * units for x in prediction[:2])
@@ -138,11 +150,11 @@ def predicts_as_well(
     evened = algebra.scaled(factors, gain or Pair(data.filled(1.0).rows, noise.min() / noise))
     own = sample.residual(factors) / _freedom(data, evened, sample)
     both = torch.stack([own, (sample.values - expected) * prediction.optimism]) / scale
-    if gain is not None:
+    if gain is not None and not data.repeats:
         sizes = (own * gain.rows[sample.rows] * gain.cols[sample.cols]).abs()
         near, far = (sizes > k * _SHOULDER * sizes.median() for k in (1, 2))
         both = both[:, ~far] if near.sum() < (1 + _THIN) * far.sum() else both
-    costs = both.clamp(-1e9, 1e9).square().log1p().mean(1)
+    costs = both.clamp(-OUTLIER_SCORE, OUTLIER_SCORE).square().mean(1)
     return bool(costs[0] < costs[1] + _BENEFIT)
 
 

@@ -154,12 +154,3 @@ def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:
     to_right = torch.linalg.pinv(factors.cols.detach()) @ right
     to_left = algebra.precondition(factors.cols.detach().T @ right, right)
     return Pair(factors.rows @ to_left, factors.cols @ to_right)
-
-
-def is_all_outliers(data: Observations, factors: Pair | None = None) -> bool:
-    """Whether the data is zeros but for entries that are very few, or that `factors` do not fit."""
-    share = data.nonzero_share
-    if factors is None or not 0 < share < 1 / 3:
-        return share < 0.02
-    sample = data.nonzero_sample
-    return (sample.residual(factors) / sample.values).median().item() > 0.5

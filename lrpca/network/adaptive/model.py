@@ -88,9 +88,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         state = AdaptiveState(
             data.nothing, data.nothing, rank, gain, gain, view, measured, 0.0, measured
         )
-        if growth.is_all_outliers(data) or self._skips_exact_layers(data, rank):
-            state = state.but(finished=True)
-            return self._reconsidered(data, state) if self._hands_over(data) else state
+        if self._skips_exact_layers(data, rank):
+            return self._reconsidered(data, state.but(finished=True))
         room, view = growth.most_rank(data, rank), crossed(view, rank)
         factors = self.initial(view, data.nothing, measured, room, rank is not None)
         first = algebra.Change(factors)
@@ -115,6 +114,8 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             if gives_up:
                 yield self._reconsidered(data, reached.at(data.nothing, finished=True))
             elif reached.finished or count == _MOST_UNSETTLED:
+                if data.repeats and reached.finished and count < most and choice.is_noiseless(reached):
+                    yield reached.but(finished=False)  # The driver may yet find it exact.
                 yield self._reconsidered(data, reached)
             else:
                 yield reached
@@ -176,8 +177,6 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             state = self._grown_broadly(data, state)
         if state.needs_revision:
             state = self._revised(data, state)
-            if state.closed and growth.is_all_outliers(data, state.factors):
-                return state.at(data.nothing, finished=True)
 
         layer = self.layers[state.layer] if state.layer < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"

@@ -19,6 +19,7 @@ _CLIFF = 2.0
 _SPECTRUM_LINES = 512
 # Further vectors in the subspace iteration, and its rounds.
 _SPARE = 5
+_LEAST_FREEDOM = 0.05
 
 
 @torch.no_grad()
@@ -61,4 +62,6 @@ def cut_to_rank(prediction: Prediction, matrix: Tensor, factors: Pair) -> Predic
     expected = factors.rows @ factors.cols.T
     scale = (expected - prediction.expected).abs().div_(OUTLIER_SCORE).add_(prediction.scale)
     noise = Tally.of_matrix(matrix, Band(expected, scale)).noise()
+    # The fit takes up this share of each row's noise.
+    noise /= math.sqrt(max(1 - factors.cols.shape[1] / min(matrix.shape), _LEAST_FREEDOM))
     return Prediction(expected, scale, noise, prediction.doubt, factors)
