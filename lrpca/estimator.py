@@ -19,9 +19,10 @@ from lrpca.core.solver import Solver
 from lrpca.core.suitability import is_integer
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.covariance import CovarianceNetwork, tiles
+from lrpca.network.covariance.sample import sample_of
 from lrpca.rows import subspace
 from lrpca.rows.components import count_beyond_chance, principal_axes
-from lrpca.rows.distance import Bulk, upper_limit
+from lrpca.rows.distance import Bulk
 
 _FORMAT_VERSION = 2
 _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
@@ -96,9 +97,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         )
         # Rows that lie apart even with their spikes mended would win a component of their own.
         distances = self._bulk.distances(repaired)
-        usual[usual] = distances <= upper_limit(distances, _APART)
+        usual[usual] = distances <= self._bulk.limit(distances, _APART)
 
-        self._sample = X[tiles.sampled_rows(*X.shape).numpy()] if predicted else None
+        self._sample = sample_of(as_tensor(X)).numpy() if predicted else None
         self._fitted = self._fit_sample()
         self._learn_components(np.where(result.outliers, np.nan, X)[usual], result, usual)
         self._learn_offset(X)
@@ -244,7 +245,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if isinstance(self.contamination, str):
             present = X[~np.isnan(X).all(axis=1)]
             scores = self._oddness(present[:: 1 + present.size // _MOST_SCORED])
-            self.offset_ = -upper_limit(scores, OUTLIER_SCORE)
+            self.offset_ = -self._bulk.limit(scores, OUTLIER_SCORE)
         else:
             self.offset_ = float(np.nanquantile(-self._oddness(X), self.contamination))
 

@@ -42,6 +42,15 @@ def test_rows_far_out_within_the_subspace_and_a_group_beside_it_are_odd(noise):
     assert model.n_components_ == 2 and np.abs(model.components_ @ axes[2]).max() < 0.05
 
 
+@pytest.mark.parametrize("shape", [(40, 200), (30, 30)])
+def test_sound_new_rows_are_not_odd_after_few_training_rows(shape):
+    m, n = shape
+    X = decaying(m + 200, n, spikes=0)[0]
+    model = RobustPCA().fit(X[:m])
+    assert (model.predict(X[m:]) == -1).mean() < 0.1 and (model.predict(X[:m]) == -1).mean() < 0.1
+    assert np.median(model.score_samples(X[m:])) == pytest.approx(-1, abs=0.3)
+
+
 def test_contamination_sets_the_share_of_odd_rows():
     X = decaying(200, 10, spikes=0)[0]
     assert (RobustPCA(contamination=0.1).fit_predict(X) == -1).sum() == 20

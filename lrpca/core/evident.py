@@ -14,6 +14,7 @@ _MOST_ENTRIES = 1024
 _PIVOT_LINES = 9
 _GAP = 8.0
 _PATTERN_LINES = 400
+_NARROW = 512
 
 
 def is_scattered(data: Observations) -> bool:
@@ -42,18 +43,32 @@ def plainly_low_rank(data: Observations, most: int | None) -> Pair | None:
 
     An outlier would set its line apart, so there is none, however near the rank is to full.
     """
-    if not (isinstance(data, DenseObservations) and data.complete):
+    if not (isinstance(data, DenseObservations) and data.complete) or min(data.shape) > _NARROW:
         return None
-    matrix = data.dense if data.shape[0] >= data.shape[1] else data.dense.T
-    sizes = matrix.detach().double().norm(dim=0).clamp_min(1e-300)
-    triangle = torch.linalg.qr(matrix.detach().double() / sizes, mode="r").R
-    _, sigma, vh = torch.linalg.svd(triangle)
-    basis = vh[sigma > 4 * torch.finfo(data.dtype).eps * len(sigma) ** 0.5].T
-    if basis.shape[1] > (most or len(sigma)) or basis.square().sum(1).max() > 1 - 1e-4:
+    side = int(data.shape[0] < data.shape[1])
+    picked = spread_indices(data.shape[side], 4 * _NARROW).to(data.device)
+    if _row_space(data.scaled_lines(picked, side), None) is None:  # Saves a copy of real data.
         return None
+    matrix = data.dense.T if side else data.dense
+    if (found := _row_space(matrix, most)) is None:
+        return None
+    basis, sizes = found
     left, right = (matrix.double() / sizes) @ basis, basis * sizes[:, None]
     factors = Pair(left.to(matrix), right.to(matrix))
-    return factors if data.shape[0] >= data.shape[1] else factors.swap()
+    return factors.swap() if side else factors
+
+
+def _row_space(matrix: Tensor, most: int | None) -> tuple[Tensor, Tensor] | None:
+    """Its basis with the columns at length 1, and their lengths; None if a column stands apart."""
+    sizes = matrix.detach().double().norm(dim=0).clamp_min(1e-300)
+    if not sizes.isfinite().all():
+        return None
+    triangle = torch.linalg.qr(matrix.detach().double() / sizes, mode="r").R
+    _, sigma, vh = torch.linalg.svd(triangle)
+    basis = vh[sigma > 4 * torch.finfo(matrix.dtype).eps * len(sigma) ** 0.5].T
+    if basis.shape[1] > (most or len(sigma)) or basis.square().sum(1).max() > 1 - 1e-4:
+        return None
+    return basis, sizes
 
 
 def without_odd_entries(data: Observations) -> Observations:

@@ -15,7 +15,6 @@ _RIDGE = 0.1
 _MOST_ENTRIES, _FEWEST_ROWS = 1 << 20, 512
 # A column's unit is its deviation, but not over this many times a robust one.
 _WIDEST = 3.0
-_MAD_TO_DEVIATION = 1.4826
 # Of the median score, for rows that are nearly all alike.
 _LEAST_SPREAD = 0.02
 
@@ -30,8 +29,8 @@ class Bulk(NamedTuple):
     """Along the axes, with the ridge."""
     ridge: float
     """The variance in any other direction."""
-    usual: float = 1.0
-    """The median distance of the rows that it was made from."""
+    percentiles: np.ndarray
+    """Of the distances of the rows that it was made from, had each been left out."""
 
     @staticmethod
     def of(rows: np.ndarray) -> "Bulk":
@@ -48,15 +47,23 @@ class Bulk(NamedTuple):
             variances = np.square(sizes) / inside.sum()
             ridge = _RIDGE * variances.sum() / max(np.count_nonzero(gain), 1) or 1.0
             origin = centre + np.divide(mean, gain, out=np.zeros_like(mean), where=gain > 0)
-            bulk = Bulk(origin, gain, axes, variances + ridge, ridge)
+            bulk = Bulk(origin, gain, axes, variances + ridge, ridge, np.ones(1))
             squares = bulk._squares(rows)
             # A row of the bulk has drawn it near. This is its distance had it been left out.
-            squares[inside] /= (1 - squares[inside] / inside.sum()).clip(1e-3)
-        return bulk._replace(usual=float(np.median(bulk.distances(rows))) or 1.0)
+            squares[inside] /= (1 - (1 + squares[inside]) / inside.sum()).clip(1e-3)
+        return bulk._replace(percentiles=np.percentile(np.sqrt(squares), np.arange(101)))
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
-        """Mahalanobis', over the usual one."""
-        return np.sqrt(self._squares(rows)) / self.usual
+        """Mahalanobis', over the median one."""
+        return np.sqrt(self._squares(rows)) / self._usual
+
+    def limit(self, scores: np.ndarray, deviations: float) -> float:
+        """For the `scores` of training rows. New rows lie further out than those of the bulk."""
+        return max(_limit(x, deviations) for x in (scores, self.percentiles / self._usual))
+
+    @property
+    def _usual(self) -> float:
+        return float(np.median(self.percentiles)) or 1.0
 
     def _squares(self, rows: np.ndarray) -> np.ndarray:
         scaled = ((rows - self.mean) * self.gain).clip(-1e100, 1e100)
@@ -65,7 +72,7 @@ class Bulk(NamedTuple):
         return np.square(along) @ (1 / self.variances) + beyond / self.ridge
 
 
-def upper_limit(scores: np.ndarray, deviations: float) -> float:
+def _limit(scores: np.ndarray, deviations: float) -> float:
     """So many robust deviations over the median, on a scale where χ-like scores are symmetric."""
     roots = scores ** (2 / 3)
     low, middle, high = np.quantile(roots, [0.25, 0.5, 0.6])
@@ -78,6 +85,6 @@ def upper_limit(scores: np.ndarray, deviations: float) -> float:
 def _gains(rows: np.ndarray) -> np.ndarray:
     """The reciprocal of each column's unit, or 0 for a constant one."""
     distance = np.ma.masked_equal(np.abs(rows - np.median(rows, 0)), 0)
-    robust = _MAD_TO_DEVIATION * np.ma.median(distance, 0).filled(0)
+    robust = np.ma.median(distance, 0).filled(0) / NormalDist().inv_cdf(0.75)
     unit = rows.clip(-1e100, 1e100).std(0).clip(robust, _WIDEST * robust)
     return np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)

@@ -1,8 +1,9 @@
 """`decompose_file`: from a .npy on disk to .npy files on disk, a block of rows at a time."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -18,12 +19,13 @@ from lrpca.core.fit import Solution
 from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, fit_shard
-from lrpca.scale.predicted import Predictor
+from lrpca.scale.predicted import Predictor, identity, own_factor
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.source import map_array
 from lrpca.scale.team import Team
 
 _NAMES = ("low_rank.npy", "sparse.npy", "left.npy", "right.npy")
+_IDENTITY_ROWS = 256
 
 
 class _Block(NamedTuple):
@@ -93,10 +95,10 @@ def decompose_file(
         fitted = perf_counter()
         onward = range(first, len(tall))
         if isinstance(fit, Predictor):
-            _write(stage, shard, team, _predicted(fit), fit.right, onward, wide)
+            _write(stage, shard, team, _predicted(fit), _right(fit), onward, wide)
             status, backend, last = "converged", "torch", fit.finish(progress)
         else:
-            _write(stage, shard, team, _factored(fit, shard), fit.factors.cols, onward, wide)
+            _write(stage, shard, team, _factored(fit, shard), [fit.factors.cols], onward, wide)
             status, backend, last = fit.status, fit.backend, fit.history[-1]
         return team.led(close_folder)
 
@@ -124,9 +126,16 @@ def _factored(fit: Solution, shard: Shard) -> Iterator[_Block]:
 
 def _predicted(predictor: Predictor) -> Iterator[_Block]:
     for rows, values, found in predictor.blocks():
-        residual, left = values - found.expected, found.expected
+        residual, left = values - found.expected, own_factor(found.expected, predictor.columns)
         sparse = residual.where(residual.abs() > OUTLIER_SCORE * found.scale, 0.0)
         yield _Block(rows, found.factors.rows if found.factors else left, found.expected, sparse)
+
+
+def _right(predictor: Predictor) -> Iterable[Tensor]:
+    if predictor.right is not None:
+        return [predictor.right]
+    rows = torch.arange(predictor.rank, device=predictor.shard.device).split(_IDENTITY_ROWS)
+    return (identity(predictor.columns, part, predictor.shard.dtype) for part in rows)
 
 
 @torch.no_grad()
@@ -135,17 +144,19 @@ def _write(
     shard: Shard,
     team: Team,
     blocks: Iterator[_Block],
-    factor: Tensor | None,
+    factor: Iterable[Tensor],
     onward: range,
     wide: bool,
 ) -> None:
-    """`factor` is the short side's, or None for the identity.
+    """`factor` is the short side's, in blocks of rows.
 
     `onward` runs from this process's first row to the end of the whole matrix.
     """
     low_rank, sparse, left, right = (stage / name for name in _NAMES)
     left, right = (right, left) if wide else (left, right)
-    n, rank = (shard.shape[1],) * 2 if factor is None else factor.shape
+    n, factor = shard.shape[1], iter(factor)
+    first = next(factor)
+    rank = first.shape[1]
     dtype = np.dtype(np.float64 if shard.dtype == torch.float64 else np.float32)
 
     def create() -> dict[Path, int]:
@@ -153,10 +164,8 @@ def _write(
         starts = {path: _create(path, shape, dtype, wide) for path in (low_rank, sparse)}
         starts[left] = _create(left, (onward.stop, rank), dtype, False)
         start = _create(right, (n, rank), dtype, False)
-        if factor is not None:
-            _put(right, start, 0, factor)
-        for row in range(n if factor is None else 0):
-            _put(right, start, row, (torch.arange(n) == row)[None].to(shard.dtype))
+        for index, part in enumerate(chain([first], factor)):
+            _put(right, start, index * len(first), part)
         return starts
 
     def fill() -> None:

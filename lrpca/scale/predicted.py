@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,8 @@ from lrpca.core.prediction import PredictedFit, Prediction
 from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
 from lrpca.network.covariance import CovarianceNetwork, hidden, tiles
-from lrpca.network.covariance.spectrum import cut_to_rank
+from lrpca.network.covariance.sample import further_rows, runs
+from lrpca.network.covariance.spectrum import allowance, cut_to_rank
 from lrpca.network.covariance.tally import Tally
 from lrpca.scale.pilot import NoRank, pooled, refuse_unsampled
 from lrpca.scale.shard import Shard, count_observed
@@ -29,7 +31,33 @@ class ShardFit(PredictedFit):
     """No process holds the whole, so without a rank the right factor is the identity."""
 
     def both_factors(self) -> Pair:
-        return self.prediction.factors or Pair(self.like, torch.diag(self.like.new_ones(self.rank)))
+        if self.prediction.factors is not None:
+            return self.prediction.factors
+        columns, rows = ~self.like.isnan().all(0), torch.arange(self.rank, device=self.like.device)
+        return Pair(own_factor(self.like, columns), identity(columns, rows, self.like.dtype))
+
+
+def _pooled_sample(shard: Shard, team: Team, pilot: NoRank) -> Tensor:
+    picked = runs(pilot.rows, shard.shape[1]).numpy()
+    sample = pooled(shard, team, picked - pilot.first)[0]
+    if len(picked) == pilot.rows:
+        return sample
+    found = team.each(
+        lambda: pilot.first + further_rows(sample, shard.read, shard.shape[0]).numpy()
+    )
+    picked = np.unique(np.concatenate([picked, *found]))
+    return sample if len(picked) == len(sample) else pooled(shard, team, picked - pilot.first)[0]
+
+
+def own_factor(expected: Tensor, columns: Tensor) -> Tensor:
+    """The left factor beside `identity`. An empty column's NaN belongs in that one alone."""
+    return expected.where(columns, 0.0)
+
+
+def identity(columns: Tensor, rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """These rows of the right factor of a fit with no rank. `columns` is False at empty ones."""
+    ones = rows[:, None] == torch.arange(len(columns), device=rows.device)
+    return ones.to(dtype).where(columns[rows, None], torch.nan)
 
 
 class Predictor:
@@ -40,8 +68,7 @@ class Predictor:
     ) -> None:
         self.shard, self.team, self.network, self.started = shard, team, network, started
         self.right = None if pilot.right is None else pilot.right.to(shard.device)
-        picked = tiles.sampled_rows(pilot.rows, shard.shape[1])
-        sample, _, _ = pooled(shard, team, picked.numpy() - pilot.first)
+        sample = _pooled_sample(shard, team, pilot)
         self.fitted, self.own = None, None
         if len(sample) == pilot.rows:
             band = tiles.predict(network, sample)
@@ -52,6 +79,8 @@ class Predictor:
         self.check = hidden.check(network, sample, band)
         self.origin, self.noises = team.adopt(band.expected[:1]), band.scale.mean(0)
         self.sampled = len(sample)
+        self.columns = ~(self.origin[0] if self.right is None else self.right[:, 0]).isnan()
+        """False at those with no sampled entry."""
         self.tally = Tally.of(sample[:0], tiles.Band(sample[:0], sample[:0]), self.origin)
         self.empty_rows = 0
 
@@ -63,7 +92,7 @@ class Predictor:
         """Some of this process's rows, their values, and what is expected of them."""
         for rows, band in self._bands():
             values = self.shard.read(rows)
-            refuse_unsampled(values, ~self.origin[0].isnan(), self.sampled)
+            refuse_unsampled(values, self.columns, self.sampled)
             empty = count_observed(values) == 0
             expected = self.check.filled(values, band.expected) if self.check else band.expected
             found = Prediction(expected.masked_fill(empty[:, None], torch.nan), band.scale, 0.0)
@@ -81,7 +110,11 @@ class Predictor:
             warnings.warn(message, UserWarning, stacklevel=3)
         if doubt := tally.doubt():
             complain(doubt, stacklevel=3)
-        noise = self.team.led(lambda: max(tally.noise(), self.check.noise if self.check else 0.0))
+        if self.right is None:
+            found = max(tally.noise(), self.check.noise if self.check else 0.0)
+        else:
+            found = tally.noise() * allowance(self.rank, self.shard.shape[1])
+        noise = self.team.led(lambda: found)
         record = Record(0, self.rank, 1.0, noise, time.perf_counter() - self.started)
         if progress is not None:
             progress(record)

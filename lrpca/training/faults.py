@@ -22,9 +22,8 @@ def with_faults(rng: Rng, clean: np.ndarray) -> np.ndarray:
         owner = maximum_filter(seeds * np.arange(m * n).reshape(m, n), (tall, wide))
         hit, sizes = owner > 0, sizes.flat[owner]
     if rng.random() < 0.1:
-        hit |= (rng.random((m, 1)) < between(rng, 0.005, 0.08)) & (
-            rng.random((m, n)) < rng.uniform(0.3, 1.2)
-        )
+        rows = rng.random((m, 1)) < between(rng, 0.005, 0.08)
+        hit |= rows & (rng.random((m, n)) < rng.uniform(0.3, 1.2))
     spikes = sizes * deviation
     if rng.random() < 0.25:  # Plain beside the noise, though perhaps not beside the signal.
         spikes = sizes / least * between(rng, 4, 15) * _unpredictable(clean)
@@ -35,11 +34,8 @@ def with_faults(rng: Rng, clean: np.ndarray) -> np.ndarray:
     spoiled = clean + spikes
     if rng.random() < 0.12:  # Salt and pepper, or dropouts.
         beyond = deviation * (rng.random() < 0.7)
-        low, high = (
-            clean.min(0) - beyond * rng.uniform(0, 1),
-            clean.max(0) + beyond * rng.uniform(0, 2),
-        )
-        spoiled = np.where(signs > 0, high, low) + np.zeros((m, n))
+        low = clean.min(0) - beyond * rng.uniform(0, 1)
+        spoiled = np.where(signs > 0, clean.max(0) + beyond * rng.uniform(0, 2), low)
     elif rng.random() < 0.08:  # A code for "missing", or a wild value.
         absurd = clean.mean(0) + rng.choice([-1, 1]) * between(rng, 30, 1e7) * deviation
         absurd = absurd if rng.random() < 0.6 else absurd + spikes * between(rng, 1, 1e3)

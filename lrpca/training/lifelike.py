@@ -24,10 +24,8 @@ def lifelike_matrix(rng: Rng, m: int, n: int) -> np.ndarray:
     turned = rng.random() < (0.1 if kind in (_table, _counts) else 0.4 if m < n else 0.1)
     values = kind(rng, n, m).T if turned else kind(rng, m, n)
     if turned and rng.random() < 0.5:  # The rows are variables, with sizes of their own.
-        levels = rng.uniform(0, 4) * np.exp(rng.uniform(0, 0.8) * rng.standard_normal((m, 1)))
-        values = (_unit(values, None) + levels) * np.exp(
-            rng.uniform(0, 0.9) * rng.standard_normal((m, 1))
-        )
+        levels = rng.uniform(0, 4) * _sizes(rng, 0.8, (m, 1))
+        values = (_unit(values, None) + levels) * _sizes(rng, 0.9, (m, 1))
     signs = rng.choice([-1, 1], n if rng.random() < 0.1 else 1, p=(0.15, 0.85))
     return values * signs * np.exp(rng.normal(0, 2, n))
 
@@ -53,12 +51,9 @@ def _series(rng: Rng, m: int, n: int) -> np.ndarray:
 
     values = _mixed(rng, courses, _scatter if rng.random() < 0.7 else _smooth, m, n)
     level = between(rng, 0.02, 0.8)
-    own = courses(rng, m, n) * np.exp(rng.uniform(0, 1) * rng.standard_normal(n))
-    values = (
-        values
-        + level * own * rng.choice([0.1, 1])
-        + _noise(rng, m, n, level * between(rng, 0.03, 1.5), True)
-    )
+    own = courses(rng, m, n) * _sizes(rng, 1, n)
+    values = values + level * own * rng.choice([0.1, 1])
+    values = values + _noise(rng, m, n, level * between(rng, 0.03, 1.5), bursts=True)
     if rng.random() < 0.3:  # Shifts of level.
         jumps = rng.standard_normal((m, n)) * (rng.random((m, n)) < between(rng, 0.3, 5) / m)
         values = values + between(rng, 0.5, 10) * jumps.cumsum(0)
@@ -76,15 +71,13 @@ def _spectra(rng: Rng, m: int, n: int) -> np.ndarray:
         curves = np.exp(rng.uniform(0.2, 1) * _smooth(rng, n, count))
     else:
         widths = np.exp(rng.uniform(math.log(0.01), math.log(0.3), count))
-        curves = np.exp(-0.5 * ((place - rng.random(count)) / widths) ** 2) + between(
-            rng, 1e-6, 1e-2
-        )
+        curves = np.exp(-0.5 * ((place - rng.random(count)) / widths) ** 2)
+        curves = curves + between(rng, 1e-6, 1e-2)
     source = (_scatter, _smooth, _raster)[rng.integers(3)]
     amounts = np.exp(rng.uniform(0.2, 1.3) * source(rng, m, count).clip(-4, 4))
     if rng.random() < 0.3:  # A few samples hold something that the others lack.
-        amounts[:, rng.integers(count)] *= between(rng, 3, 30) * (
-            rng.random(m) < rng.uniform(0.03, 0.2)
-        )
+        which, size = rng.integers(count), between(rng, 3, 30)
+        amounts[:, which] *= size * (rng.random(m) < rng.uniform(0.03, 0.2))
     values = (amounts * np.arange(1, count + 1) ** -rng.uniform(0.5, 2)) @ curves.T
     values = values / values.mean()
     if rng.random() < 0.35:
@@ -100,11 +93,8 @@ def _picture(rng: Rng, m: int, n: int) -> np.ndarray:
     texture = between(rng, 0.05, 0.8)
     radii = max(m, n) * np.arange(1, int(between(rng, 5, 150))) ** -rng.uniform(0.5, 0.9) / 2
     for radius in radii:
-        turn, down, across = (
-            rng.uniform(0, np.pi),
-            rows - rng.uniform(0, m),
-            cols - rng.uniform(0, n),
-        )
+        turn = rng.uniform(0, np.pi)
+        down, across = rows - rng.uniform(0, m), cols - rng.uniform(0, n)
         along = down * math.cos(turn) + across * math.sin(turn)
         aside = (across * math.cos(turn) - down * math.sin(turn)) * between(rng, 1, 6)
         inside = along**2 + aside**2 < radius**2
@@ -132,9 +122,8 @@ def _counts(rng: Rng, m: int, n: int) -> np.ndarray:
         marked = np.sort(rng.integers(groups, size=m))[:, None] == rng.integers(groups + 2, size=n)
         logs = logs / 2 - 1.5 + rng.uniform(1, 5) * marked
         logs = logs[rng.permutation(m)] if rng.random() < 0.5 else logs
-    rates = between(rng, 0.03, 15) * np.exp(
-        logs + rng.uniform(0, 0.6) * rng.standard_normal((m, 1))
-    )
+    mean, depths = between(rng, 0.03, 15), rng.uniform(0, 0.6) * rng.standard_normal((m, 1))
+    rates = mean * np.exp(logs + depths)
     shape = between(rng, 0.3, 60)
     counts = rng.poisson(rates * rng.gamma(shape, 1 / shape, (m, n))).astype(float)
     if rng.random() < 0.3:
@@ -146,14 +135,11 @@ def _plain(rng: Rng, m: int, n: int) -> np.ndarray:
     """Gaussian: a spectrum that only decays, or low rank plus anything from no noise to all."""
     if rng.random() < 0.5:
         order = np.arange(min(m, n))
-        power, geometric = (
-            (1 + order) ** -rng.uniform(0.5, 2),
-            between(rng, 1e-3, 0.3) ** (order / len(order)),
-        )
+        power = (1 + order) ** -rng.uniform(0.5, 2)
+        geometric = between(rng, 1e-3, 0.3) ** (order / len(order))
         sizes = power if rng.random() < 0.6 else geometric
-        values = (rng.standard_normal((m, len(order))) * sizes) @ rng.standard_normal(
-            (len(order), n)
-        )
+        left = rng.standard_normal((m, len(order))) * sizes
+        values = left @ rng.standard_normal((len(order), n))
         return _unit(values, None) + between(rng, 1e-4, 0.2) * rng.standard_normal((m, n))
     rank = int(between(rng, 1, max(2, min(m, n) / 3)))
     values = _unit(rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n)), None)
@@ -171,10 +157,8 @@ def _mixed(rng: Rng, rows: Factors, cols: Factors, m: int, n: int) -> np.ndarray
         right[:, 0] = 1 + 0.3 * right[:, 0]
     if rng.random() < 0.3:  # A few causes, acting through curves.
         causes = int(between(rng, 1, 6))
-        bent = np.sin(
-            left[:, :causes] @ rng.standard_normal((causes, count))[: left.shape[1]]
-            + rng.uniform(0, 6, count)
-        )
+        effects = rng.standard_normal((causes, count))[:count]
+        bent = np.sin(left[:, :causes] @ effects + rng.uniform(0, 6, count))
         left[:, causes:] = (bent + rng.uniform(0, 0.5) * left)[:, causes:]
     return _unit((left * sizes) @ right.T)
 
@@ -183,7 +167,7 @@ def _scatter(rng: Rng, length: int, count: int) -> np.ndarray:
     """Factors in no order: Gaussian, heavy-tailed or in clusters, which may be sorted."""
     values = rng.standard_normal((length, count))
     if rng.random() < 0.4:
-        values = values * np.exp(rng.uniform(0, 0.5) * rng.standard_normal((length, 1)))
+        values = values * _sizes(rng, 0.5, (length, 1))
     if rng.random() < 0.4:
         groups = int(between(rng, 2, 15))
         member = rng.choice(groups, length, p=rng.dirichlet(np.full(groups, 2.0)))
@@ -196,9 +180,8 @@ def _smooth(rng: Rng, length: int, count: int) -> np.ndarray:
     """Factors along an ordered axis: autoregressions, sometimes blurred."""
     memory = between(rng, 1, max(2, length / 3))
     warm = int(min(2 * memory, 100))
-    values = lfilter(
-        [1], [1, -math.exp(-1 / memory)], rng.standard_normal((length + warm, count)), 0
-    )
+    shocks = rng.standard_normal((length + warm, count))
+    values = lfilter([1], [1, -math.exp(-1 / memory)], shocks, axis=0)
     if rng.random() < 0.5:
         values = gaussian_filter1d(values, between(rng, 0.5, 8), axis=0)
     return _unit(values[warm:])
@@ -207,9 +190,8 @@ def _smooth(rng: Rng, length: int, count: int) -> np.ndarray:
 def _raster(rng: Rng, length: int, count: int) -> np.ndarray:
     """Factors over the pixels of a picture, read line by line."""
     width, blur = max(2, int(math.sqrt(length) * between(rng, 0.6, 1.6))), between(rng, 0.5, 4)
-    values = gaussian_filter(
-        rng.standard_normal((length // width + 1, width, count)), (blur, blur, 0)
-    )
+    pixels = rng.standard_normal((length // width + 1, width, count))
+    values = gaussian_filter(pixels, (blur, blur, 0))
     return _unit(values.reshape(-1, count)[:length])
 
 
@@ -228,9 +210,8 @@ def _noise(rng: Rng, m: int, n: int, level: float, bursts: bool = False) -> np.n
 def _distorted(rng: Rng, values: np.ndarray, share: float) -> np.ndarray:
     """This `share` of the columns is skewed, cut off at zero, saturated, or made yes-or-no."""
     values, n = _unit(values), values.shape[1]
-    kinds = np.where(
-        rng.random(n) < share, rng.choice(4, n, p=rng.dirichlet([0.7, 0.4, 0.2, 0.1])), -1
-    )
+    chosen, chances = rng.random(n) < share, rng.dirichlet([0.7, 0.4, 0.2, 0.1])
+    kinds = np.where(chosen, rng.choice(len(chances), n, p=chances), -1)
     skew = rng.uniform(0.1, 1.0) * rng.uniform(0.3, 1, n)
     cut = rng.uniform(-1, 1.2) + rng.uniform(0.1, 0.9) * rng.standard_normal(n)
     lifted = (values - cut).clip(0) + rng.choice([0, 1]) * rng.uniform(0, 3, n) * (values > cut)
@@ -242,11 +223,14 @@ def _distorted(rng: Rng, values: np.ndarray, share: float) -> np.ndarray:
     ]
     values = np.select([kinds == k for k in range(len(options))], options, values)
     if rng.random() < 0.4:
-        step = (
-            between(rng, 0.01, 0.4) * np.exp(0.5 * rng.standard_normal(n)) * (values.std(0) + 1e-9)
-        )
-        values = np.round(values / step)
+        steps = between(rng, 0.01, 0.4) * np.exp(0.5 * rng.standard_normal(n))
+        values = np.round(values / (steps * (values.std(0) + 1e-9)))
     return values
+
+
+def _sizes(rng: Rng, most: float, shape: int | tuple[int, int]) -> np.ndarray:
+    """Factors about 1, whose logarithms have a deviation of up to `most`."""
+    return np.exp(rng.uniform(0, most) * rng.standard_normal(shape))
 
 
 def _unit(values: np.ndarray, axis: int | None = 0) -> np.ndarray:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.decomposition import PCA
 from sklearn.metrics import roc_auc_score
 
 import lrpca
@@ -90,8 +91,9 @@ def test_a_group_of_odd_samples_is_found_and_wins_no_component(data_dir):
     odd, model = [24, 25, 35, 36, 37, 38], lrpca.RobustPCA().fit(X)
     assert sorted(np.argsort(model.score_samples(X))[:6]) == odd
     assert (model.predict(X)[odd] == -1).all() and model.n_components_ <= 5
-    alcohol = X[odd].mean(0) - np.delete(X, odd, 0).mean(0)
-    assert np.linalg.norm(model.components_ @ alcohol) < 0.7 * np.linalg.norm(alcohol)
+    sound = PCA(1).fit(np.delete(X, odd, 0))
+    assert abs(model.components_[0] @ sound.components_[0]) > 0.99
+    assert abs(PCA(1).fit(X).components_[0] @ sound.components_[0]) < 0.9
 
 
 @pytest.mark.parametrize("rank", [None, 1])

@@ -30,7 +30,7 @@ _SHOULDER = 6.0
 _THIN = 0.4
 # In the mean squared score. The simpler model wins a tie.
 _BENEFIT = 0.02
-# Of the entries, and of their variation about the row and column means; and in roundings of an entry.
+# Of the entries, and of their variation about the means; and in roundings of an entry.
 _NOISELESS, _ROUNDINGS = 1e-4, 4
 # In scales; and the share of the entries that are zeros fitted so closely, if they have no noise.
 _NO_NOISE = 0.05

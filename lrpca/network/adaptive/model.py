@@ -114,7 +114,12 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             if gives_up:
                 yield self._reconsidered(data, reached.at(data.nothing, finished=True))
             elif reached.finished or count == _MOST_UNSETTLED:
-                if data.repeats and reached.finished and count < most and choice.is_noiseless(reached):
+                if (
+                    data.repeats
+                    and reached.finished
+                    and count < most
+                    and choice.is_noiseless(reached)
+                ):
                     yield reached.but(finished=False)  # The driver may yet find it exact.
                 yield self._reconsidered(data, reached)
             else:

@@ -13,6 +13,7 @@ from lrpca.core.sampling import gaussian
 from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.network.covariance import tiles
 from lrpca.network.covariance.model import CovarianceNetwork
+from lrpca.network.covariance.sample import runs
 
 # A matrix with a smaller share of its cells is checked.
 WELL_OBSERVED = 0.7
@@ -43,7 +44,7 @@ def check(network: CovarianceNetwork, matrix: Tensor, band: tiles.Band) -> Check
     good = (matrix - band.expected).abs() <= OUTLIER_SCORE * band.scale
     mean = (matrix.where(good, band.expected) * observed).sum(0) / observed.sum(0)
 
-    part = tiles.sampled_rows(m, n).to(matrix.device), slice(tiles.group_width(m))
+    part = runs(m, n).to(matrix.device), slice(tiles.group_width(m))
     values, good, shown = matrix[part], good[part], band.expected[part]
     hidden = good & (gaussian(len(values), values.shape[1], values) > _HIDDEN)
     again = tiles.predict(network, values.masked_fill(hidden, torch.nan)).expected

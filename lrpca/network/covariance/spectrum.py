@@ -62,6 +62,10 @@ def cut_to_rank(prediction: Prediction, matrix: Tensor, factors: Pair) -> Predic
     expected = factors.rows @ factors.cols.T
     scale = (expected - prediction.expected).abs().div_(OUTLIER_SCORE).add_(prediction.scale)
     noise = Tally.of_matrix(matrix, Band(expected, scale)).noise()
-    # The fit takes up this share of each row's noise.
-    noise /= math.sqrt(max(1 - factors.cols.shape[1] / min(matrix.shape), _LEAST_FREEDOM))
+    noise *= allowance(factors.cols.shape[1], min(matrix.shape))
     return Prediction(expected, scale, noise, prediction.doubt, factors)
+
+
+def allowance(rank: int, length: int) -> float:
+    """The noise over the residuals of lines of this length, since a fit takes up a part of it."""
+    return 1 / math.sqrt(max(1 - rank / length, _LEAST_FREEDOM))

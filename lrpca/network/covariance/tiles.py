@@ -12,20 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.sampling import spread_indices
 from lrpca.network.covariance.layers import Belief
 from lrpca.network.covariance.model import CovarianceNetwork
 from lrpca.network.covariance.placement import Model
+from lrpca.network.covariance.sample import GROUP, sample_of, sample_size
 
 # Cells. A layer holds about 50 numbers for each.
-WHOLE, _SAMPLED, _BLOCK = 1 << 19, 1 << 17, 1 << 17
-# A cell is predicted from this many columns or more, and the cost of each grows with their number.
-GROUP = 256
-_ROWS_A_COLUMN = 8
-# The sample is drawn in runs, so that it shows the order of the rows.
-_RUNS = 16
-# A column with fewer cells in the sample gets rows of its own.
-_FEWEST_SAMPLED = 32
+WHOLE, _BLOCK = 1 << 19, 1 << 17
 # Rows beside a block that are placed with it, beyond the reach of the order.
 _MARGIN = 16
 # Of a cell's size. No scale is smaller, so that roundings are never outliers.
@@ -61,8 +54,7 @@ def predict(network: CovarianceNetwork, matrix: Tensor) -> Band:
     """`matrix` has NaN at its gaps."""
     (m, n), width = matrix.shape, group_width(len(matrix))
     if m * min(n, width) > WHOLE and m > sample_size(n):
-        fitted = fit(network, matrix[_with_rare_columns(matrix, sampled_rows(m, n))])
-        return place_all(network, fitted, matrix)
+        return place_all(network, fit(network, sample_of(matrix)), matrix)
     varying, constant = _split(matrix)
     band = Band(*(row.repeat(m, 1) for row in constant))
     for columns in _groups(varying, width):
@@ -114,28 +106,6 @@ def placed_blocks(
 
 def group_width(rows: int) -> int:
     return max(GROUP, WHOLE // rows)
-
-
-def sample_size(columns: int) -> int:
-    width = min(columns, GROUP)
-    return max(_ROWS_A_COLUMN * width, _SAMPLED // width)
-
-
-def sampled_rows(m: int, n: int) -> Tensor:
-    """Runs of rows from all over an m × n matrix, or all its rows if they are few."""
-    length = sample_size(n) // _RUNS
-    if m <= sample_size(n):
-        return torch.arange(m)
-    return (spread_indices(m // length, _RUNS)[:, None] * length + torch.arange(length)).flatten()
-
-
-def _with_rare_columns(matrix: Tensor, rows: Tensor) -> Tensor:
-    rows = rows.to(matrix.device)
-    picked = [rows]
-    for column in ((~matrix[rows].isnan()).sum(0) < _FEWEST_SAMPLED).nonzero()[:, 0].tolist():
-        seen = (~matrix[:, column].isnan()).nonzero()[:, 0]
-        picked.append(seen[spread_indices(len(seen), _FEWEST_SAMPLED)])
-    return torch.cat(picked).unique()[: 4 * len(rows)] if len(picked) > 1 else rows
 
 
 def _split(matrix: Tensor) -> tuple[Tensor, Band]:
