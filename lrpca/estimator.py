@@ -92,9 +92,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         usual = ~np.isnan(X).all(axis=1) if predicted else subspace.reliable_rows(X, result)
         repaired = np.nan_to_num(result.repaired[usual])
         # With no exact rank, long tails are part of what the rows are like.
-        self._bulk = Bulk.of(
-            np.where(np.isnan(X[usual]), repaired, X[usual]) if predicted else repaired
-        )
+        sound = np.where(np.isnan(X[usual]), repaired, X[usual]) if predicted else repaired
+        self._bulk = Bulk.of(sound)
         # Rows that lie apart even with their spikes mended would win a component of their own.
         distances = self._bulk.distances(repaired)
         usual[usual] = distances <= self._bulk.limit(distances, _APART)
@@ -102,7 +101,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self._sample = sample_of(as_tensor(X)).numpy() if predicted else None
         self._fitted = self._fit_sample()
         self._learn_components(np.where(result.outliers, np.nan, X)[usual], result, usual)
-        self._learn_offset(X)
+        self._learn_offset(X, sound)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -173,8 +172,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             rows = self.low_rank_[~np.isnan(self.low_rank_).all(axis=1)]
             noise = self.noise_ * np.random.default_rng(0).standard_normal(rows.shape)
             self._sample = self._fitted = None
-            self._bulk = Bulk.of(np.nan_to_num(rows + noise))
-            self._learn_offset(rows + noise)
+            self._bulk = Bulk.of(sound := np.nan_to_num(rows + noise))
+            self._learn_offset(sound, sound)
         else:
             self._bulk, self._fitted = Bulk(*self._bulk), self._fit_sample()
 
@@ -241,10 +240,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.explained_variance_ = variances
         self.explained_variance_ratio_ = variances / max(total, variances.sum())
 
-    def _learn_offset(self, X: np.ndarray) -> None:
+    def _learn_offset(self, X: np.ndarray, sound: np.ndarray) -> None:
         if isinstance(self.contamination, str):
-            present = X[~np.isnan(X).all(axis=1)]
-            scores = self._oddness(present[:: 1 + present.size // _MOST_SCORED])
+            scores = self._oddness(sound[:: 1 + sound.size // _MOST_SCORED])
             self.offset_ = -self._bulk.limit(scores, OUTLIER_SCORE)
         else:
             self.offset_ = float(np.nanquantile(-self._oddness(X), self.contamination))

@@ -16,7 +16,7 @@ from lrpca.kernels import Influence, Pair
 _MOST_WORK = 1 << 20
 _MOST_RANK = 16
 _NOISELESS = 1e-4
-_LONGEST_SHORT = 64
+LONGEST_SHORT = 64
 _TRIES, _FEWEST_TRIES = 96, 4
 _DIVERSE_ROUNDS = 18
 # The window closes slowly while it holds outliers, and then quickly.
@@ -59,7 +59,7 @@ def solved_afresh(
     """The left factor that brings the most entries of each row of `lines` within `window`."""
     values, basis, old = lines.double()[:, None], factors.cols.double(), factors.rows.double()
     tries = tries or min(_TRIES, _MOST_WORK // lines.numel())
-    if len(basis) <= _LONGEST_SHORT or not thorough:
+    if len(basis) <= LONGEST_SHORT or not thorough:
         found = _from_subsets(values, basis, tries)
     else:
         found = _annealed(values, basis, old[:, None], tries)

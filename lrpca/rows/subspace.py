@@ -10,7 +10,7 @@ import torch
 
 from lrpca.core.result import Result
 from lrpca.core.scores import OUTLIER_SCORE
-from lrpca.core.stragglers import solved_afresh
+from lrpca.core.stragglers import LONGEST_SHORT, solved_afresh
 from lrpca.kernels import Pair
 
 # However exact the fit, new rows are held to no more than this share of a column's spread.
@@ -19,7 +19,7 @@ _LEAST_NOISE = 1e-4
 _FAILED_ROW = 30.0
 _BLOCK_ENTRIES = 1 << 20
 # Starts for a row with spikes. A long row has entries to spare, and needs few.
-_MOST_TRIES, _FEWEST_TRIES, _TRIED_ENTRIES = 96, 4, 1 << 14
+_SHORT_TRIES, _LONG_TRIES = 96, 4
 _REFITS = 4
 # The prior on z is Student's, so that a sound row far from the mean is not taken for spikes.
 _DEGREES = 4.0
@@ -101,7 +101,7 @@ def _place(rows: np.ndarray, loadings: np.ndarray) -> Placed:
     spiked = (np.abs(rows - z @ loadings) > OUTLIER_SCORE).any(1)
     if spiked.any() and len(loadings):
         lines, start, basis = map(torch.from_numpy, (rows[spiked], z[spiked], loadings.T))
-        tries = int(np.clip(_TRIED_ENTRIES // loadings.size, _FEWEST_TRIES, _MOST_TRIES))
+        tries = _SHORT_TRIES if rows.shape[1] <= LONGEST_SHORT else _LONG_TRIES
         z[spiked] = solved_afresh(lines, Pair(start, basis), OUTLIER_SCORE, tries=tries).numpy()
     scores = np.abs(rows - z @ loadings)
     for _ in range(_REFITS):

@@ -56,7 +56,7 @@ def train(config: Mapping[str, Any]) -> Path:
     module = StagedTraining(network, source, fit, tail, loss, config["seed"], record)
     if config["init"] is None and isinstance(module.learner, AdaptiveNetwork):
         # This run does not train its layers for real data, which should not be left blank.
-        network.covariance = load_pretrained("default").covariance
+        network.covariance = load_pretrained("default").train().covariance
     if not module.stages:
         raise ValueError("there is nothing to train; raise fit.stage_steps or fit.joint_steps")
 
