@@ -19,6 +19,7 @@ from lrpca.network.covariance.hidden import WELL_OBSERVED
 
 # The weakest component over the largest that noise would give. Real spectra run on into the noise.
 _CLEAR_GAP = 5.0
+_UNEVEN_DOUBT = 0.5
 _MOSTLY_CLEAN = 0.6
 # Unknowns for each clean entry. A fit with more can swallow spikes, or anything.
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 0.16, 0.5
@@ -39,6 +40,11 @@ _BEYOND_CHANCE = 1.4
 _SIGN_LINES = 96
 # In a line of the short kind, beyond its unknowns.
 _SPARE_ENTRIES = 12
+
+
+def doubt(state: AdaptiveState) -> float:
+    """What a stage that has grown adds to the case against a low rank. At 1 it is made."""
+    return shortfall(state) + (0.0 if _has_even_noise(state) else _UNEVEN_DOUBT)
 
 
 def shortfall(state: AdaptiveState) -> float:
@@ -105,8 +111,9 @@ def _is_unrelated(sizes: Tensor, fitted: Tensor) -> bool:
     sizes, fitted = sizes[sizes < _SHOULDER], fitted[sizes < _SHOULDER]
     if len(sizes) < 2:
         return False
-    ranks = (x.argsort().argsort().to(sizes) for x in (fitted, fitted.abs()))
-    correlations = torch.stack([sizes, *ranks]).corrcoef()[0, 1:]
+    centred = (x - x.median() for x in (fitted, fitted.abs()))
+    squeezed = (x / (x.abs() + x.abs().median()).clamp_min(1e-30) for x in centred)  # As ranks do.
+    correlations = torch.stack([sizes, *squeezed]).corrcoef()[0, 1:]
     return not correlations.abs().max() > max(_MOST_CORRELATION, 4 / math.sqrt(len(sizes)))
 
 

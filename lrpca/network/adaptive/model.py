@@ -101,14 +101,13 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
 
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
         """The exact-recovery layers, until they end or it is plain that no gap will come."""
-        faintness, highest = 0.0, algebra.rank_of(state.factors)
+        doubt, highest = 0.0, algebra.rank_of(state.factors)
         for count, reached in enumerate(self._exact_steps(data, state, most), 1):
             rank, gives_up = algebra.rank_of(reached.factors), False
             if reached.layer == 1 and rank > highest and self._hands_over(data):
-                # Each stage whose new components do not stand clear adds to the doubt.
-                before, faintness, highest = faintness, faintness + choice.shortfall(reached), rank
-                gives_up = faintness > 1 or (
-                    before == 0 < faintness
+                before, doubt, highest = doubt, doubt + choice.doubt(reached), rank
+                gives_up = doubt > 1 or (
+                    before == 0 < doubt
                     and handover.sample_has_no_rank(self, data, reached.asked, _LONG)
                 )
             if gives_up:

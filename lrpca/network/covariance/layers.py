@@ -149,8 +149,11 @@ class Layer(Judge):
     4. score = |y − x̂| / s, and w = 1 / (1 + (score / 3.5)⁵).
     """
 
-    def forward(self, belief: Belief, for_others: bool = False) -> Belief:
-        """`for_others` keeps the precision on the columns even if they are the long side."""
+    def forward(self, belief: Belief, for_others: bool = False, reorder: bool = True) -> Belief:
+        """`for_others` keeps the precision on the columns even if they are the long side.
+
+        Without `reorder`, the orders of the axes are not measured again.
+        """
         cells, trust, residual, orders = belief.cells, belief.trust, belief.residual, belief.orders
         filled, (m, n) = _within_reach(belief.refilled(), cells, trust), trust.shape
         columns = evidence.survey_columns(cells, belief.units, residual, trust)
@@ -168,7 +171,7 @@ class Layer(Judge):
         summary = Summary(belief.units, columns, matrix, orders, model.columns, noise)
         belief = replace(belief, filled=filled)
         belief = self.judge(belief, model, predicted, summary, Pair(row_bias, column_bias))
-        return replace(belief, orders=model.orders())
+        return replace(belief, orders=model.orders()) if reorder else belief
 
 
 def _within_reach(filled: Tensor, cells: Cells, trust: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from lrpca.network.covariance.units import Units
 
 _FEEDFORWARD, MOST_TAIL = 3, 4
 # The tail has settled when it moves the typical cell by this share of its scale.
-_SETTLED = 0.02
+_SETTLED = 0.04
 
 
 class CovarianceNetwork(nn.Module):
@@ -38,7 +38,10 @@ class CovarianceNetwork(nn.Module):
         for index in range(len(self.layers) + MOST_TAIL):
             if not ordered:
                 belief = replace(belief, orders=belief.orders._replace(rows=Order()))
-            before, belief = belief, self.layer(index)(belief, for_others)
+            before, belief = (
+                belief,
+                self.layer(index)(belief, for_others, index <= len(self.layers)),
+            )
             if index > len(self.layers) and movement(belief, before) < _SETTLED:
                 break
         return belief
