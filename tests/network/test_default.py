@@ -63,6 +63,12 @@ def test_noise_is_reached_measured_and_not_flagged(name):
     assert result.outliers[~problem.corrupted].double().mean() < 0.005
 
 
+@pytest.mark.parametrize("seed", [184, 226, 336, 391])
+def test_a_high_rank_or_a_last_mended_line_is_not_given_up_on(seed):
+    result, error = solve_doubtful(seed)
+    assert result.status == "exact" and error < 1e-3
+
+
 def test_exact_is_never_wrong():
     runs = [solve_doubtful(seed, max_iter=40) for seed in range(1000, 1064)]
     exact = [error for result, error in runs if result.status == "exact"]

@@ -18,7 +18,7 @@ from lrpca.network.adaptive.stage import AdaptiveState
 from lrpca.network.covariance.hidden import WELL_OBSERVED
 
 # The weakest component over the largest that noise would give. Real spectra run on into the noise.
-_CLEAR_GAP = 5.0
+_CLEAR_GAP, _WIDE_GAP = 5.0, 20.0
 _UNEVEN_DOUBT = 0.5
 _MOSTLY_CLEAN = 0.6
 # Unknowns for each clean entry. A fit with more can swallow spikes, or anything.
@@ -44,6 +44,8 @@ _SPARE_ENTRIES = 12
 
 def doubt(state: AdaptiveState) -> float:
     """What a stage that has grown adds to the case against a low rank. At 1 it is made."""
+    if state.weakest > _WIDE_GAP * noise_edge(state.view, state.measured.typical):
+        return 0.0
     return shortfall(state) + (0.0 if _has_even_noise(state) else _UNEVEN_DOUBT)
 
 

@@ -106,19 +106,15 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
             rank, gives_up = algebra.rank_of(reached.factors), False
             if reached.layer == 1 and rank > highest and self._hands_over(data):
                 before, doubt, highest = doubt, doubt + choice.doubt(reached), rank
-                gives_up = doubt > 1 or (
+                # A rank that the caller gave may be a high one, and gets its whole attempt.
+                gives_up = (doubt > 1 and reached.asked is None) or (
                     before == 0 < doubt
                     and handover.sample_has_no_rank(self, data, reached.asked, _LONG)
                 )
             if gives_up:
                 yield self._reconsidered(data, reached.at(data.nothing, finished=True))
             elif reached.finished or count == _MOST_UNSETTLED:
-                if (
-                    data.repeats
-                    and reached.finished
-                    and count < most
-                    and choice.is_noiseless(reached)
-                ):
+                if reached.finished and count < most and choice.is_noiseless(reached):
                     yield reached.but(finished=False)  # The driver may yet find it exact.
                 yield self._reconsidered(data, reached)
             else:
