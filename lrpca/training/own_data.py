@@ -4,6 +4,7 @@ Outliers are planted and entries are hidden. The values that stood there are the
 """
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from lrpca.api import decompose
 from lrpca.core.errors import hushed
 from lrpca.core.prediction import PredictedFit
+from lrpca.core.result import Result
 from lrpca.io.document import Selection
 from lrpca.io.formats import FORMATS, read_document
 from lrpca.network.adaptive import AdaptiveNetwork
@@ -49,13 +51,27 @@ class OwnMatrices(ProblemSource):
         self.testing = [last for _, last in parts if last.size]
 
     def learner(self, network: UnfoldedNetwork[Any]) -> Learner:
-        """The layers for real data, if that is where the default network sends these matrices."""
+        """The layers for real data, if that is where the default network sends these matrices.
+
+        They learn to flag faults, so those that the data has already become gaps: left in, they
+        would be taught as good cells.
+        """
         if not isinstance(network, AdaptiveNetwork):
             return network
-        problem = self.draw(np.random.default_rng(0))
-        with hushed():
-            (fit,) = decompose(problem.Y, problem.rank, method=network)._fits
-        return network.covariance if isinstance(fit, PredictedFit) else network
+
+        def solved(matrix: Any) -> Result:
+            with hushed(), warnings.catch_warnings(action="ignore"):  # Of empty lines.
+                return decompose(
+                    matrix, self.rank and min(self.rank, *matrix.shape), method=network
+                )
+
+        if not isinstance(solved(self.draw(np.random.default_rng(0)).Y)._fits[0], PredictedFit):
+            return network
+        self.training, self.testing = (
+            [np.where(solved(matrix).outliers, np.nan, matrix) for matrix in part]
+            for part in (self.training, self.testing)
+        )
+        return network.covariance
 
     def draw(self, rng: np.random.Generator) -> Problem:
         return self._corrupt(self.training[rng.integers(len(self.training))], rng)

@@ -6,6 +6,8 @@ import lrpca
 from benchmarks import tables
 from lrpca.network.checkpoint import save_checkpoint
 from lrpca.network.covariance.layers import Layer
+from lrpca.training.own_data import OwnMatrices
+from tests.real.problems import decaying
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -28,3 +30,15 @@ def test_it_gains_on_rows_that_it_has_not_seen(train, data_dir):
         for method in (start, lrpca.load_pretrained("run/model.safetensors"))
     )
     assert after < 0.85 * before
+
+
+def test_faults_in_the_data_are_not_taught_as_good_cells(tmp_path):
+    _, Y, hit = decaying()
+    np.save(tmp_path / "own.npy", Y)
+    source, network = (
+        OwnMatrices(tmp_path / "own.npy", None, 0.03, (3, 6), 0.03, 30000, 0),
+        lrpca.load_pretrained(),
+    )
+    assert source.learner(network) is network.covariance
+    clean = source.draw(np.random.default_rng(0)).clean
+    assert (clean.isnan().numpy() != hit).mean() < 0.005
