@@ -5,7 +5,7 @@ import torch
 import lrpca
 from benchmarks import tables
 from lrpca.network.checkpoint import save_checkpoint
-from lrpca.network.covariance.layers import Layer
+from lrpca.network.covariance import CovarianceNetwork
 from lrpca.training.own_data import OwnMatrices
 from tests.real.problems import decaying
 
@@ -14,11 +14,11 @@ from tests.real.problems import decaying
 def test_it_gains_on_rows_that_it_has_not_seen(train, data_dir):
     first, last = np.split(tables.read_tables(data_dir / "tables")["parking"], [980])
     np.save("own.npy", first)
-    # The shipped layers leave little to gain here, so this starts from an untrained tail.
+    # The shipped layers leave little to gain here, so this starts from untrained ones.
     start = lrpca.load_pretrained()
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        start.covariance.tail = Layer()
+        start.covariance = CovarianceNetwork()
     save_checkpoint(start, "start.safetensors")
     options = ("fit.stage_steps=0", "tail.layers=60", "tail.steps=12", "data.hold_out=0")
     train(

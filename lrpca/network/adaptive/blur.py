@@ -37,7 +37,7 @@ def second_reading(data: Observations, state: AdaptiveState, solve: SolveAside) 
     if second is None:
         return state
     second = solve(data, state.asked, second)
-    return second if _is_better(data, second.factors, state) else state
+    return second if is_better(data, second.factors, state) else state
 
 
 def _column_units(state: AdaptiveState) -> Pair:
@@ -71,7 +71,7 @@ def _blurred(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
         yield DenseObservations(values.add_(data.values), mask, data.unit)
 
 
-def _is_better(data: Observations, second: Pair, first: AdaptiveState) -> bool:
+def is_better(data: Observations, second: Pair, first: AdaptiveState) -> bool:
     """Whether it fits clearly more entries, and no fewer at the noise of each line."""
 
     def lead(gain: Pair) -> float:

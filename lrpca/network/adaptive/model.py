@@ -150,12 +150,15 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         )
 
     def _reconsidered(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
+        chosen = state
         if self._hands_over(data):
-            state = handover.reconsidered(self.covariance, data, state, self._solve_aside)
-        settled = state.finished and state.prediction is None and self.tail is not None
-        if not settled or state.factors.rows.requires_grad:
-            return state
-        return blur.second_reading(data, state, self.exact_only()._solve_aside)
+            chosen = handover.reconsidered(self.covariance, data, state, self._solve_aside)
+        settled = chosen.finished and chosen.prediction is None and self.tail is not None
+        if not settled or chosen.factors.rows.requires_grad:
+            return chosen
+        # A start from the prediction can still leave a few lines locked on their zeros.
+        read = blur.second_reading(data, state, self.exact_only()._solve_aside)
+        return chosen if read is state or blur.is_better(data, chosen.factors, read) else read
 
     def _solve_aside(
         self, data: Observations, rank: int | None, start: AdaptiveState | None
