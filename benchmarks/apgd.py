@@ -10,7 +10,7 @@ import lrpca
 from benchmarks.problems import Case, noisy_entries
 from benchmarks.report import Experiment, Setup, scientific, table
 from benchmarks.scoring import error, factors_of
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
 from lrpca.kernels.reference import product_at
 from lrpca.solvers import APGD
 

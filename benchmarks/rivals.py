@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from benchmarks.problems import Case
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
 from lrpca.solvers import AccAltProj, ScaledGD
 from lrpca.solvers.truncation import Svd, incoherence_of
 

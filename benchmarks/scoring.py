@@ -11,8 +11,8 @@ import torch
 
 import lrpca
 from benchmarks.problems import Case
-from lrpca.core import factors as algebra
-from lrpca.core.inputs import read_input
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.inputs import read_input
 from lrpca.core.solver import Solver
 from lrpca.kernels import Pair
 

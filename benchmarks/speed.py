@@ -23,9 +23,9 @@ import lrpca
 from benchmarks import peers
 from benchmarks.report import ROOT, Experiment, Setup, data_folder, table
 from benchmarks.scoring import RECOVERED, error, factors_of
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.kinds import Kind
 from lrpca.core.fit import Fit
-from lrpca.core.kinds import Kind
 from lrpca.core.result import fit_of
 from lrpca.kernels import Influence, Pair
 from lrpca.network.adaptive import AdaptiveNetwork

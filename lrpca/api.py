@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from lrpca.core.driver import solve
+from lrpca.core.driver.solve import solve
+from lrpca.core.driver.suitability import UnsuitableMethod
 from lrpca.core.fit import Record
 from lrpca.core.result import Result
 from lrpca.core.solver import Solver
-from lrpca.core.suitability import UnsuitableMethod
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.solvers import SOLVERS
 

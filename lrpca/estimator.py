@@ -11,13 +11,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from lrpca.api import decompose, solver_for
-from lrpca.core.inputs import as_tensor
+from lrpca.core.data.inputs import as_tensor
+from lrpca.core.driver.suitability import is_integer
 from lrpca.core.precision import full_precision
 from lrpca.core.prediction import PredictedFit
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import Result, fit_of
-from lrpca.core.scores import OUTLIER_SCORE
 from lrpca.core.solver import Solver
-from lrpca.core.suitability import is_integer
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.covariance import CovarianceNetwork, tiles
 from lrpca.network.covariance.sample import sample_of

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from lrpca.core.factors import precondition
-from lrpca.core.lines import median_residuals
-from lrpca.core.observations import Observations
+from lrpca.core.algebra.factors import precondition
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.lines import median_residuals
 from lrpca.core.solver import Solver, State
+from lrpca.core.split import Split
 from lrpca.kernels import Influence, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.layers import AdaptiveLayer
@@ -23,6 +24,7 @@ __all__ = [
     "Pair",
     "Solver",
     "SpectralInit",
+    "Split",
     "State",
     "UnfoldedNetwork",
     "median_residuals",

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from lrpca.core.observations import Observations
-from lrpca.core.scores import OUTLIER_SCORE, are_outliers, noise_terms
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.scores import OUTLIER_SCORE, are_outliers, noise_terms
 from lrpca.kernels import Pair
 from lrpca.kernels.outputs import product
 from lrpca.kernels.reference import product_at

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from torch import Tensor, nn
 
 from lrpca.core.batch.method import BatchMethod
-from lrpca.core.observations import Observations
+from lrpca.core.data.observations import Observations
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 

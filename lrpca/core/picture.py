@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.fit import Parts
-from lrpca.core.sampling import spread_indices
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 
 # A panel has about this many pixels a side, and room for this many names.
 _MOST_LINES = 400

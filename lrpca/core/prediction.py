@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lrpca.core.data.observations import Observations
 from lrpca.core.fit import Parts, Record, Status
-from lrpca.core.observations import Observations
 from lrpca.kernels import Pair
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lrpca.core.batch.fit import BatchFit
+from lrpca.core.data.inputs import as_tensor
+from lrpca.core.data.kinds import Kind, SparseKind
 from lrpca.core.fit import Parts, Record, Status
-from lrpca.core.inputs import as_tensor
-from lrpca.core.kinds import Kind, SparseKind
 from lrpca.core.memory import require_memory
 from lrpca.core.precision import full_precision
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from lrpca.core.driver import solve
-from lrpca.core.loop import Progress
+from lrpca.core.driver.loop import Progress
+from lrpca.core.driver.solve import solve
 from lrpca.core.method import Method, State, StateT
 from lrpca.core.result import Result
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, at_least, at_most
 
@@ -14,6 +14,8 @@ DEFAULT_TOL = 1e-5
 _OF_VARIATION, _TIGHTEST = 1e-4, 1e-12
 # In roundings of an entry: the least that an audit can vouch for, and that a fit may get to.
 _AUDITED, _REACHED = 20, 2
+# In tolerances: an entry is fitted if its residual is within this reach.
+WINDOW = 10.0
 # In roundings of an entry: the least tolerance that the audit can hold to.
 FINEST = 2.5
 # The error is somewhat over the noise. An audit can be put off until the noise is this far under

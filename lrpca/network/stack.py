@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.core.method import State
-from lrpca.core.observations import Observations
-from lrpca.core.spectral import pull_svd
+from lrpca.core.residuals.spectral import pull_svd
 from lrpca.kernels import Influence, Pair
 from lrpca.network.unfolded import UnfoldedNetwork
 

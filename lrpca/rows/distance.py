@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
 
 # The bulk is this share of the rows, so that a group of odd ones cannot shape it.
 _BULK = 0.75

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lrpca.core.regression import FEWEST_STARTS, MOST_STARTS, SHORT_LINE, consensus_fit
+from lrpca.core.algebra.regression import FEWEST_STARTS, MOST_STARTS, SHORT_LINE, consensus_fit
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import Result
-from lrpca.core.scores import OUTLIER_SCORE
 
 # However exact the fit, new rows are held to no more than this share of a column's spread.
 _LEAST_NOISE = 1e-4

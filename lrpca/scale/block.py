@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from lrpca import kernels
-from lrpca.core import factors as algebra
-from lrpca.core.lines import level_after
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.residuals.lines import level_after
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.reference import gram
 from lrpca.kernels.reference.quantiles import sort_rows

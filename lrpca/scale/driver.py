@@ -7,12 +7,12 @@ from typing import Any
 import torch
 
 from lrpca import kernels
+from lrpca.core.algebra.factors import with_gaps
+from lrpca.core.driver.loop import Progress
+from lrpca.core.driver.suitability import check_stopping, is_integer
 from lrpca.core.errors import complain
-from lrpca.core.factors import with_gaps
 from lrpca.core.fit import Solution
-from lrpca.core.loop import Progress
 from lrpca.core.solver import Solver
-from lrpca.core.suitability import check_stopping, is_integer
 from lrpca.kernels import Matrix, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained

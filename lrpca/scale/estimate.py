@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core import audit
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.regression import are_worth_refitting, consensus_fit
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.regression import are_worth_refitting, consensus_fit
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.driver import audit
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.reference.gram import inverse
 from lrpca.kernels.reference.quantiles import weighted_median

@@ -13,11 +13,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.driver.loop import Progress
 from lrpca.core.fit import Solution
-from lrpca.core.loop import Progress
 from lrpca.core.precision import full_precision
-from lrpca.core.scores import are_outliers
+from lrpca.core.residuals.scores import are_outliers
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, fit_shard
 from lrpca.scale.predicted import Predictor, identity, own_factor

@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.driver import solve
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.factors import with_gaps
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
+from lrpca.core.driver.solve import solve
 from lrpca.core.errors import hushed
-from lrpca.core.factors import with_gaps
 from lrpca.core.fit import Fit, Parts
-from lrpca.core.lines import line_ratios
-from lrpca.core.observations import Observations
 from lrpca.core.prediction import PredictedFit
+from lrpca.core.residuals.lines import line_ratios
 from lrpca.core.result import fit_of
-from lrpca.core.sampling import spread_indices
 from lrpca.core.tolerance import DEFAULT_TOL, DefaultTols, default_tols
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork

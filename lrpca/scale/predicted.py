@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrpca.core.driver.loop import Progress
 from lrpca.core.errors import complain
 from lrpca.core.fit import Record
-from lrpca.core.loop import Progress
 from lrpca.core.prediction import PredictedFit, Prediction
 from lrpca.kernels import Pair
 from lrpca.network.covariance import CovarianceNetwork, hidden, tiles

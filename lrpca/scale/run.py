@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import torch
 
-from lrpca.core import audit
-from lrpca.core.loop import Progress, Run, Step, Verdict
-from lrpca.core.noise import find_peak
+from lrpca.core.driver import audit
+from lrpca.core.driver.loop import Progress, Run, Step, Verdict
+from lrpca.core.residuals.noise import find_peak
 from lrpca.kernels import Pair
 from lrpca.network.adaptive.state import stillness_after
 from lrpca.scale.estimate import Estimate

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.core.inputs import as_tensor, read_input
+from lrpca.core.data.inputs import as_tensor, read_input
 
 # On the CPU a block should stay in cache; elsewhere it should be worth its transfer.
 _CPU_BLOCK_ENTRIES = 1 << 20

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from lrpca.core.dense import DenseObservations
-from lrpca.core.embedding import Embedding
-from lrpca.core.inputs import read_input
-from lrpca.core.kinds import Kind
-from lrpca.core.loop import Progress
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.inputs import read_input
+from lrpca.core.data.kinds import Kind
+from lrpca.core.driver.loop import Progress
 from lrpca.core.precision import full_precision
 from lrpca.core.prediction import Prediction
 from lrpca.core.result import Result

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 
 # Two alarms are one incident if the lull is no longer than this many steps, or than the shorter.
 _SHORT_LULL = 2

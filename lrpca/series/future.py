@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 
 from lrpca.core.precision import full_precision
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import tiles
 from lrpca.network.covariance.sample import sample_of
 from lrpca.series.averages import filled, median, ratio, shifted

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from lrpca.core.data.inputs import as_tensor
 from lrpca.core.devices import sent_to
-from lrpca.core.inputs import as_tensor
 from lrpca.core.memory import require_memory
 from lrpca.series.grid import MOST_SLOTS_A_ROW
 

@@ -15,7 +15,7 @@ import torch
 from scipy.ndimage import binary_opening
 
 from lrpca.core.precision import full_precision
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import CovarianceNetwork, tiles
 from lrpca.series.averages import filled, folded, mean
 from lrpca.series.baseline import Baseline, Baselines, block_length, first_baseline, refitted

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.series.events import Event
 from lrpca.series.inputs import Rows
 from lrpca.series.model import Verdict

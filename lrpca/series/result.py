@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lrpca.core.fit import Status
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.series.averages import MAD_TO_DEVIATION, median
 from lrpca.series.events import Event, find_events
 from lrpca.series.frame import Frame

@@ -8,7 +8,7 @@ The record is the greatest size so far, so the first of several like faults rank
 
 import numpy as np
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 
 
 def with_records(size: np.ndarray, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.series.averages import filled, median, ratio, window_sums
 from lrpca.series.level import BLOCKS, uncertainty
 from lrpca.series.yardstick import Yardstick

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.series.averages import filled, mean, median, quantile, ratio, tamed
 from lrpca.series.baseline import Baselines
 

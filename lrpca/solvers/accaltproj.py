@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from lrpca.core.observations import Observations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.alternating import AlternatingProjections, ProjectionState
 from lrpca.solvers.options import between

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from lrpca.core.observations import Observations
+from lrpca.core.data.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.solvers import cutoff as cutoffs
 from lrpca.solvers.cutoff import Cutoff

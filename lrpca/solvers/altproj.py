@@ -2,8 +2,8 @@
 
 import math
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.alternating import AlternatingProjections, ProjectionState
 from lrpca.solvers.truncation import Svd, refined_svd, stepped, thresholded

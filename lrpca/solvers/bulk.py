@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from lrpca.core.observations import Observations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.cutoff import LINE_SAMPLE
 from lrpca.solvers.truncation import Svd

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.lines import fitted_shares, line_quantiles
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.lines import fitted_shares, line_quantiles
 from lrpca.kernels import Influence, Pair
 
 # Residuals drawn from each line: enough for a quartile, at a cost that does not grow with the line.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrpca.core.constant_lines import spared
-from lrpca.core.dense import DenseObservations
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.constant_lines import spared
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Influence, Matrix, Pair, sweep
 from lrpca.solvers import cutoff as cutoffs

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian
+from lrpca.core.data.inputs import as_coo, as_tensor, is_sparse
+from lrpca.core.data.kinds import Kind
+from lrpca.core.data.observations import typical_magnitude
 from lrpca.core.devices import computable
+from lrpca.core.driver.suitability import is_integer
 from lrpca.core.errors import ConvergenceWarning
-from lrpca.core.inputs import as_coo, as_tensor, is_sparse
-from lrpca.core.kinds import Kind
-from lrpca.core.observations import typical_magnitude
 from lrpca.core.precision import full_precision
-from lrpca.core.sampling import gaussian
-from lrpca.core.suitability import is_integer
 from lrpca.kernels import Pair
 from lrpca.solvers.penalties import L1, Penalty
 from lrpca.solvers.stride import first_stride

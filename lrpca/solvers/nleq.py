@@ -7,8 +7,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Pair
 from lrpca.solvers import cutoff as cutoffs

@@ -7,11 +7,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.embedding import Embedding, joint_size
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding, joint_size
+from lrpca.core.data.observations import Observations
 from lrpca.core.memory import require_memory
-from lrpca.core.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.core.tolerance import DEFAULT_TOL
 from lrpca.kernels import Pair

@@ -1,6 +1,6 @@
 """ScaledGD: scaled gradient descent (Tong, Ma and Chi, 2021)."""
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
 from lrpca.kernels import Pair
 from lrpca.solvers.sparsified import SparsifiedGradient
 from lrpca.solvers.truncation import Operator

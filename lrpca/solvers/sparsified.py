@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from lrpca.core.observations import Observations
+from lrpca.core.data.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Pair
 from lrpca.solvers import cutoff as cutoffs

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian
+from lrpca.core.algebra.sampling import gaussian
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 
 # Moves of X are compared through this many random columns, so X is never formed.

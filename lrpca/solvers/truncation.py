@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian
-from lrpca.core.spectral import subspace_svd
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
 
 # Spare columns make subspace iteration converge sooner, and show the next singular values.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lrpca.api import solver_for
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.errors import complain
 from lrpca.core.precision import full_precision
-from lrpca.core.sampling import spread_indices
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.covariance.tally import Tally
 from lrpca.network.covariance.tiles import Band

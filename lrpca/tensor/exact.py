@@ -8,12 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.audit import WINDOW
-from lrpca.core.driver import solve
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.driver.solve import solve
 from lrpca.core.errors import hushed
 from lrpca.core.fit import Fit
-from lrpca.core.sampling import spread_indices
-from lrpca.core.tolerance import DEFAULT_TOL
+from lrpca.core.tolerance import DEFAULT_TOL, WINDOW
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.faults import trust_in

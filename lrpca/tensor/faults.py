@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance.layers import STEEPNESS
 
 # The learned scales already allow for this chance of a fault. No chance is taken to be over this.

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrpca.core.data.inputs import _computed, _float_type, as_tensor, is_sparse
 from lrpca.core.devices import computable, has_float64, require_device, sent_to
-from lrpca.core.inputs import _computed, _float_type, as_tensor, is_sparse
 from lrpca.core.memory import require_memory
 
 # Arrays of the input's size that a fit and its first results need, with the input itself.

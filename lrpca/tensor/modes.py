@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
 
 
 def along(values: Tensor, matrix: Tensor, axis: int) -> Tensor:

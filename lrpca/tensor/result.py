@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrpca.core.fit import Status
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.inputs import TensorKind
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.sampling import gaussian
+from lrpca.core.algebra.sampling import gaussian
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.tensor.faults import fibre_factor, genuine_share, trust_in
 from lrpca.tensor.kronecker import Fibres, Kronecker

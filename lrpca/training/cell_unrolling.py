@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.layers import STEEPNESS, Belief
 from lrpca.network.covariance.model import MOST_TAIL

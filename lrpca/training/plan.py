@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.core.method import State, checked
 from lrpca.kernels import Pair
 from lrpca.network.unfolded import UnfoldedNetwork

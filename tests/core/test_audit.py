@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from lrpca.core import audit
-from lrpca.core.dense import DenseObservations
-from lrpca.core.noise import find_peak
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.driver import audit
+from lrpca.core.residuals.noise import find_peak
 from lrpca.kernels import Pair
 from lrpca.training.mixture import Recipe, make_problem
 

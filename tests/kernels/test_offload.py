@@ -6,7 +6,8 @@ import torch
 
 import lrpca
 from lrpca.cli import arguments
-from lrpca.core import memory, offload
+from lrpca.core import memory
+from lrpca.core.data import offload
 from lrpca.kernels.cuda import trial
 from lrpca.training.mixture import Recipe, make_problem
 from tests.kernels.test_triton_devices import CUDA, PretendDevice, is_tagged, problem

@@ -5,9 +5,9 @@ import math
 import pytest
 import torch
 
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair, Sums, reference, residuals, samples, steps, thin
 from lrpca.kernels.cpu import fitted as cpu_fitted
 from lrpca.kernels.cpu import threads

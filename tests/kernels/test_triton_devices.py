@@ -17,9 +17,9 @@ from torch.overrides import TorchFunctionMode
 import lrpca
 from lrpca import kernels
 from lrpca.api import METHODS
-from lrpca.core import driver
-from lrpca.core.dense import DenseObservations
-from lrpca.core.offload import Place
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.offload import Place
+from lrpca.core.driver import solve as driver
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.cuda import trial
 from lrpca.network.adaptive import AdaptiveNetwork, lookahead

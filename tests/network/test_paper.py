@@ -4,7 +4,7 @@ import torch
 from scipy.io import loadmat
 
 import lrpca
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.kernels import Pair
 from lrpca.network.paper import PaperNetwork
 from lrpca.training.plan import Unrolling

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from benchmarks.kinds import BASE, solve, svd_error
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.network.adaptive import subsample
 from lrpca.training.mixture import make_problem
 

@@ -6,8 +6,8 @@ import scipy.sparse
 import torch
 
 from lrpca import decompose
-from lrpca.core.dense import DenseObservations
-from lrpca.core.inputs import read_input
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.inputs import read_input
 from lrpca.kernels import Influence, Pair
 from tests.methods import TAKE_ENTRY_LISTS
 from tests.solvers.problems import REFUSE_ENTRY_LISTS, error, listed, problem

@@ -7,7 +7,7 @@ import scipy.io
 import torch
 
 from lrpca import decompose
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.solvers import APGD, GD, IRCUR, NLEQ, PCP, AccAltProj, AltProj, ManifoldGD, ScaledGD
 from tests.solvers.problems import error, listed, problem
 

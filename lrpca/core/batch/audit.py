@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core import audit
 from lrpca.core.batch import factors as algebra
 from lrpca.core.batch.data import Batch
+from lrpca.core.driver import audit
 from lrpca.kernels import Pair
 from lrpca.kernels.reference.batches import outer_products
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.batch import factors as algebra
-from lrpca.core.constant_lines import STUCK_PAIRS
-from lrpca.core.lines import HIGH, LOW
-from lrpca.core.noise import LEAST_LEFT, discounted
-from lrpca.core.sampling import spread_indices
+from lrpca.core.data.constant_lines import STUCK_PAIRS
+from lrpca.core.residuals.lines import HIGH, LOW
+from lrpca.core.residuals.noise import LEAST_LEFT, discounted
 from lrpca.kernels import Pair, batches
 from lrpca.kernels.reference import batches as reference
 from lrpca.kernels.reference.ratios import ratios_beyond_chance

@@ -10,9 +10,9 @@ from torch import Tensor
 from lrpca.core.batch.fit import BatchFit
 from lrpca.core.batch.method import BatchMethod
 from lrpca.core.batch.run import BatchRun
-from lrpca.core.inputs import Input
-from lrpca.core.loop import Progress
-from lrpca.core.offload import FEWEST_ENTRIES
+from lrpca.core.data.inputs import Input
+from lrpca.core.data.offload import FEWEST_ENTRIES
+from lrpca.core.driver.loop import Progress
 
 # Fewer matrices do not repay the calls of a layer. Nor do larger ones, whose passes are the cost.
 _FEWEST, _LARGEST = 8, 1 << 16

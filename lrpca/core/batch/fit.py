@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lrpca.core import scores
 from lrpca.core.batch import factors as algebra
 from lrpca.core.batch.data import Batch
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.core.fit import Factored, Fit, Record, Status
+from lrpca.core.residuals import scores
 from lrpca.kernels import Pair
 from lrpca.kernels.reference.outputs import in_deviations
 

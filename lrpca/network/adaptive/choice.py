@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.observations import Observations
 from lrpca.core.prediction import Prediction
-from lrpca.core.sampling import spread_indices
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
 from lrpca.kernels.reference import product_at
 from lrpca.kernels.samples import Sample

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian
-from lrpca.core.spectral import subspace_svd
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.spectral import subspace_svd
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.reference import pull_and_weight, row_blocks
 from lrpca.kernels.residuals import mean_influence

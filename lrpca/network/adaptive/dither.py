@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import torch
 
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.noise import discounted, noise_of
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.noise import discounted, noise_of
 from lrpca.kernels import Pair
 from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
 

@@ -1,7 +1,7 @@
 """Revising the rank: dropping components that fit no pattern, and adding those that stand out."""
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.network.adaptive.components import most_rank, noise_edge, pruned
 from lrpca.network.adaptive.layers import GrowthLayer

@@ -10,15 +10,15 @@ from collections.abc import Iterator
 
 import torch
 
-from lrpca.core import factors as algebra
-from lrpca.core.dense import DenseObservations
-from lrpca.core.driver import solve
-from lrpca.core.embedding import Embedding
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.observations import Observations
+from lrpca.core.driver.solve import solve
 from lrpca.core.errors import hushed
-from lrpca.core.observations import Observations
 from lrpca.core.prediction import PredictedFit
 from lrpca.core.result import fit_of
-from lrpca.core.sampling import spread_indices
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import choice, dither
 from lrpca.network.adaptive.components import pruned

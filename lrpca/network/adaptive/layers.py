@@ -6,8 +6,8 @@ import operator
 import torch
 from torch import Tensor, nn
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.backends import is_cpu_no_grad
 from lrpca.kernels.scalars import Scalar, at_least, at_most

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import nn
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.network.adaptive.newton import OwnGrams, needs_own_grams
 from lrpca.network.adaptive.state import AdaptiveState, Queued, stillness_after
 from lrpca.network.adaptive.statistics import measure_on_device, sample_size

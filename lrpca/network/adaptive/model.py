@@ -24,8 +24,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 from lrpca.kernels.thin import shrinking_gains

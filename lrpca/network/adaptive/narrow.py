@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 
 # The longest short side at which a full SVD is cheap, and the rows of a first look.

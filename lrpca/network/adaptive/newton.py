@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair, steps
 from lrpca.kernels.reference.gram import inverse
 from lrpca.kernels.scalars import Scalar, on_host

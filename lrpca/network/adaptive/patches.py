@@ -7,8 +7,8 @@ most rows and in most columns, and sparse is what an outlier means.
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.kernels import Pair
 
 # A sparse direction is sought on this many lines, from this many of them as starts.

@@ -2,13 +2,13 @@
 
 import torch
 
-from lrpca.core import factors as algebra
-from lrpca.core import regression
-from lrpca.core.bias import WORTHWHILE, biased_lines
-from lrpca.core.dense import DenseObservations
-from lrpca.core.embedding import Embedding
-from lrpca.core.noise import noise_of
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra import regression
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.bias import WORTHWHILE, biased_lines
+from lrpca.core.residuals.noise import noise_of
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.thin import shrinking_gains
 from lrpca.network.adaptive.components import most_rank

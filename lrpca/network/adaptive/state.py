@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
 from lrpca.core.copies import copy_as
+from lrpca.core.data.observations import Observations
 from lrpca.core.method import State
-from lrpca.core.observations import Observations
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.lines import fitted_shares, level_after, line_ratios
-from lrpca.core.noise import discounted
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.lines import fitted_shares, level_after, line_ratios
+from lrpca.core.residuals.noise import discounted
 from lrpca.kernels import Pair
 from lrpca.kernels.reference.quantiles import row_quantiles, weighted_median
 from lrpca.kernels.residuals import survey

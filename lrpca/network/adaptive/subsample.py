@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lrpca import kernels
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.copies import copy_as
-from lrpca.core.dense import DenseObservations
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import spread_indices
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Matrix, Pair, Sums
 from lrpca.network.adaptive.statistics import ResidualStats
 

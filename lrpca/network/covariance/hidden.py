@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.sampling import gaussian
+from lrpca.core.algebra.sampling import gaussian
 from lrpca.network.covariance import tiles
 from lrpca.network.covariance.layers import is_inlier
 from lrpca.network.covariance.model import CovarianceNetwork

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lrpca.core.scores import OUTLIER_SCORE
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
 from lrpca.network.covariance.evidence import (
     COLUMN_FEATURES,

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.prediction import Prediction
-from lrpca.core.sampling import spread_indices
 from lrpca.network.covariance import hidden, tiles
 from lrpca.network.covariance.model import CovarianceNetwork
 from lrpca.network.covariance.tally import Tally

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.network.covariance.units import column_range
 
 # A cell is predicted from about this many columns, and the cost of each grows with their number.

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian, spread_indices
 from lrpca.core.prediction import Prediction
-from lrpca.core.sampling import gaussian, spread_indices
-from lrpca.core.scores import OUTLIER_SCORE
-from lrpca.core.spectral import subspace_svd
+from lrpca.core.residuals.scores import OUTLIER_SCORE
+from lrpca.core.residuals.spectral import subspace_svd
 from lrpca.kernels import Pair
 from lrpca.network.covariance.layers import is_inlier
 from lrpca.network.covariance.tally import Tally

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from lrpca.core import bias
 from lrpca.core.batch.data import Batch
+from lrpca.core.residuals import bias
 from lrpca.kernels.reference.batches import larger
 from lrpca.network.adaptive import choice as one
 from lrpca.network.adaptive import dither

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.batch import factors as algebra
 from lrpca.core.batch.data import Batch
-from lrpca.core.sampling import gaussian
 from lrpca.kernels import Influence, Pair, batches
 from lrpca.kernels.reference.gram import in_double, inverse
 from lrpca.network.adaptive import components as one

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lrpca.core.batch.data import Batch
-from lrpca.core.lines import level_after
-from lrpca.core.noise import discounted
+from lrpca.core.residuals.lines import level_after
+from lrpca.core.residuals.noise import discounted
 from lrpca.kernels import Pair, batches
 from lrpca.kernels.spec import Survey
 from lrpca.network.adaptive import statistics as one

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
-from lrpca.core.regression import median_size
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.regression import median_size
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 
 # The entries sampled from each line. A side with more lines than this is not looked at.

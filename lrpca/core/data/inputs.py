@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.entries import EntryObservations
+from lrpca.core.data.kinds import Kind, SparseKind
+from lrpca.core.data.observations import Observations
+from lrpca.core.data.offload import Place
 from lrpca.core.devices import computable, require_device
-from lrpca.core.embedding import Embedding
-from lrpca.core.entries import EntryObservations
-from lrpca.core.kinds import Kind, SparseKind
 from lrpca.core.memory import require_memory
-from lrpca.core.observations import Observations
-from lrpca.core.offload import Place
 
 _EMBEDDING_COPIES = 6
 

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from lrpca.core import audit
-from lrpca.core import factors as algebra
-from lrpca.core.constant_lines import trusting_constant_lines, without_spikes_in_constant_lines
-from lrpca.core.degenerate import has_no_low_rank_part, without_odd_entries
-from lrpca.core.loop import Progress, Run, Step, Verdict
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.constant_lines import trusting_constant_lines, without_spikes_in_constant_lines
+from lrpca.core.data.degenerate import has_no_low_rank_part, without_odd_entries
+from lrpca.core.data.observations import Observations
+from lrpca.core.driver import audit
+from lrpca.core.driver.loop import Progress, Run, Step, Verdict
 from lrpca.core.method import Method, State, checked
-from lrpca.core.noise import noise_of
-from lrpca.core.observations import Observations
 from lrpca.core.prediction import Prediction
+from lrpca.core.residuals.noise import noise_of
 from lrpca.core.tolerance import AUDIT_SOON, DEFAULT_TOL, FINEST, DefaultTols, default_tols
 from lrpca.kernels import Pair
 

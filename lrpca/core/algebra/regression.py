@@ -7,8 +7,8 @@ Each line is a row of `lines`, NaN is missing, and no line affects another.
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.sampling import gaussian
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian
 
 # In a line up to this long, some random subset is likely to hold no outlier.
 SHORT_LINE = 64

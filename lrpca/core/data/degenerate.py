@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence
 
 # A pattern of nonzero entries is judged on this many rows and columns.

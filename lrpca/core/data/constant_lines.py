@@ -6,10 +6,10 @@ It is a component that lives in few columns, and to a threshold that looks like 
 import torch
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.copies import copy_as
-from lrpca.core.dense import CONSTANT_SAMPLE, FEWEST_CONSTANT, DenseObservations
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import spread_indices
+from lrpca.core.data.dense import CONSTANT_SAMPLE, FEWEST_CONSTANT, DenseObservations
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair, Sums
 
 # A constant line's threshold, in multiples of its value: no entry comes near it.

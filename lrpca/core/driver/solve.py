@@ -9,23 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.factors import with_gaps
 from lrpca.core.batch.driver import solve_together
-from lrpca.core.complex_fit import fit_complex
-from lrpca.core.embedding import Embedding
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.inputs import read_input
+from lrpca.core.data.observations import Observations
+from lrpca.core.data.offload import Place, place_for
+from lrpca.core.driver.complex_fit import fit_complex
+from lrpca.core.driver.loop import Progress
+from lrpca.core.driver.run import MatrixRun
+from lrpca.core.driver.suitability import check_fit, check_stopping, is_integer
 from lrpca.core.errors import complain
-from lrpca.core.factors import with_gaps
 from lrpca.core.fit import Fit, Parts
-from lrpca.core.inputs import read_input
-from lrpca.core.loop import Progress
 from lrpca.core.method import Method
-from lrpca.core.observations import Observations
-from lrpca.core.offload import Place, place_for
 from lrpca.core.precision import full_precision
 from lrpca.core.prediction import PredictedFit, Prediction
 from lrpca.core.result import Result
-from lrpca.core.run import MatrixRun
-from lrpca.core.suitability import check_fit, check_stopping, is_integer
 from lrpca.kernels import Pair
 
 

@@ -24,16 +24,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.lines import median_residuals
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian, spread_indices
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.sampling import gaussian, spread_indices
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.lines import median_residuals
+from lrpca.core.tolerance import WINDOW
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.fitted import FittedLines
 from lrpca.kernels.thin import qr
 
-# In tolerances: the reach of a fitted entry, and of the wider window that it is compared with.
-WINDOW, WIDER_WINDOW = 10.0, 40.0
+# In tolerances: the reach of the wider window that the fitted entries are compared with.
+WIDER_WINDOW = 40.0
 # The estimate of the error can be a tenth too low.
 MARGIN = 0.85
 # The window cuts off a line that is further out than this, so its step would tell only a part.

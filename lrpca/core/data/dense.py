@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lrpca import kernels
-from lrpca.core.observations import SAMPLE_SIZE, Observations, typical_magnitude
-from lrpca.core.offload import Offload
-from lrpca.core.sampling import scattered_entries, spread_indices
+from lrpca.core.algebra.sampling import scattered_entries, spread_indices
+from lrpca.core.data.observations import SAMPLE_SIZE, Observations, typical_magnitude
+from lrpca.core.data.offload import Offload
 from lrpca.kernels import Influence, Matrix, Pair, Sums, outputs
 from lrpca.kernels.reference import row_blocks, sampled_residuals
 from lrpca.kernels.residuals import survey_lines

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lrpca.core.observations import Observations
-from lrpca.core.sampling import gaussian
+from lrpca.core.algebra.sampling import gaussian
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.thin import qr
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lrpca.core.factors import rank_of
-from lrpca.core.observations import Observations
+from lrpca.core.algebra.factors import rank_of
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.residuals import measure_fit, measure_peak
 from lrpca.kernels.scalars import Scalar, at_most

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from lrpca.core.observations import SAMPLE_SIZE, Observations, typical_magnitude
-from lrpca.core.sampling import spread_indices
+from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.data.observations import SAMPLE_SIZE, Observations, typical_magnitude
 from lrpca.kernels import Influence, Pair, Sums
 from lrpca.kernels import entries as kernel
 from lrpca.kernels.backends import backend_for_entries

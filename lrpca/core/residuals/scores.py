@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.audit import WINDOW
-from lrpca.core.bias import unbiased_shares
-from lrpca.core.lines import line_ratios
-from lrpca.core.noise import noise_of
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.bias import unbiased_shares
+from lrpca.core.residuals.lines import line_ratios
+from lrpca.core.residuals.noise import noise_of
+from lrpca.core.tolerance import WINDOW
 from lrpca.kernels import Pair
 
 # In deviations. Gaussian noise goes past it at one entry in 2000.

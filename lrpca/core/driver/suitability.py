@@ -4,11 +4,11 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from lrpca.core.dense import DenseObservations
-from lrpca.core.embedding import Embedding
+from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.observations import Observations
 from lrpca.core.memory import require_memory
 from lrpca.core.method import Method
-from lrpca.core.observations import Observations
 
 # The fewest arrays of the factors' size that any method holds at once.
 _FACTOR_COPIES = 4

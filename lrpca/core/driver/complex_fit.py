@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.embedding import Embedding, joint_size
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.embedding import Embedding, joint_size
 from lrpca.core.fit import Fit, Parts, Record
-from lrpca.core.scores import noise_terms
+from lrpca.core.residuals.scores import noise_terms
 from lrpca.kernels import Pair
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lrpca.core import factors as algebra
-from lrpca.core.observations import Observations
+from lrpca.core.algebra import factors as algebra
+from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.ratios import ratios_beyond_chance
 from lrpca.kernels.scalars import Scalar, at_most

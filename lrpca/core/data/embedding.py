@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from lrpca.core.dense import DenseObservations
+from lrpca.core.data.dense import DenseObservations
 from lrpca.kernels import Influence, Pair, Sums
 from lrpca.kernels.reference import pull_and_weight, row_blocks
 

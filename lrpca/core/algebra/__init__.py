@@ -1,0 +1,1 @@
+"""Algebra on factors, and on lines that are fitted to them."""

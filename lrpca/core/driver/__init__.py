@@ -1,0 +1,1 @@
+"""The driver, which reads values: it runs a method, stops it, and audits what it found."""
