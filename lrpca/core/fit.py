@@ -49,10 +49,10 @@ class Solution:
 class Parts(ABC):
     """What `Result` asks of each matrix. All is in the input's units.
 
-    Methods that speak of entries give a value for each one that the input stores.
+    Methods that speak of entries give a value for each one that the input stores. A stack of
+    matrices that were fitted together puts their axis first, and its single values are the worst.
     """
 
-    data: Observations
     status: Status
     history: tuple[Record, ...]
     backend: str
@@ -91,9 +91,22 @@ class Parts(ABC):
     @abstractmethod
     def _score(self) -> Tensor: ...
 
+    @abstractmethod
     def given(self) -> Tensor:
         """The entries as they came; NaN where missing."""
-        return self.data.stored_residual(self.data.nothing)
+
+    @property
+    def positions(self) -> Pair | None:
+        """The row and the column of each entry, if they are held as a list."""
+        return None
+
+    @property
+    def stacked(self) -> bool:
+        return self.like.ndim > len(self.shape)
+
+    def member(self, index: int) -> "Parts":
+        """One matrix of a stack."""
+        raise TypeError("this fit is of one matrix")
 
     def outliers(self) -> Tensor:
         return self._outliers_and_sparse[0]
@@ -110,7 +123,7 @@ class Parts(ABC):
         return beyond, self.residual().where(beyond, 0.0)
 
     def repaired(self) -> Tensor:
-        fitted = self.at(*self.data.positions) if self.data.positions else self.low_rank()
+        fitted = self.at(*self.positions) if self.positions else self.low_rank()
         return self.given().where(self.scores <= OUTLIER_SCORE, fitted)
 
 
@@ -140,6 +153,13 @@ class Fit(Solution, Factored):
     """A solution with its data."""
 
     data: Observations
+
+    @property
+    def positions(self) -> Pair | None:
+        return self.data.positions
+
+    def given(self) -> Tensor:
+        return self.data.stored_residual(self.data.nothing)
 
     def low_rank(self) -> Tensor:
         return product(self.factors)

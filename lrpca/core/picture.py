@@ -52,11 +52,11 @@ def _shrunk(
     """The input on the lines shown; each block's worst score, so none is lost; their count."""
     given, scores = fit.given().numpy(force=True), fit.scores.numpy(force=True)
     lines, count = [x.numpy(force=True) for x in shown], int((scores > OUTLIER_SCORE).sum())
-    if fit.data.positions is None:
+    if fit.positions is None:
         for axis, step in enumerate(steps):
             scores = np.fmax.reduceat(scores, np.arange(0, scores.shape[axis], step), axis)
         return given[np.ix_(*lines)], scores, count
-    at = [x.numpy(force=True) for x in fit.data.positions]
+    at = [x.numpy(force=True) for x in fit.positions]
     worst = np.full([-(-n // step) for n, step in zip(fit.shape, steps, strict=True)], np.nan)
     np.fmax.at(worst, (at[0] // steps[0], at[1] // steps[1]), scores)
     inside, values = (

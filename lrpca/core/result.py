@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lrpca.core.batch.fit import BatchFit
 from lrpca.core.data.inputs import as_tensor
 from lrpca.core.data.kinds import Kind, SparseKind
 from lrpca.core.fit import Parts, Record, Status
@@ -170,7 +169,7 @@ class Result:
         if not self._batched:
             raise TypeError("only the result of a batch can be indexed; use .low_rank and .sparse")
         fit, position = self._members[index]
-        one = fit.member(position) if isinstance(fit, BatchFit) else fit
+        one = fit.member(position) if fit.stacked else fit
         return Result([one], self._kind, batched=False)
 
     def __repr__(self) -> str:
@@ -204,7 +203,7 @@ class Result:
         if not self._batched:
             return parts[0]
         stacks = [
-            (part if isinstance(fit, BatchFit) else part[None]).to(parts[-1].device)
+            (part if fit.stacked else part[None]).to(parts[-1].device)
             for fit, part in zip(self._fits, parts, strict=True)
         ]
         whole, places = torch.cat(stacks), list(chain(*self._places))

@@ -160,13 +160,13 @@ def _solve(
             bound = rank and min(rank, *sample.shape)
             return fit_of(solve(network, sample, bound, tol=_OF_TOLERANCE * within))
 
-    def tols(fit: Parts) -> DefaultTols:
+    def tols(fit: Fit) -> DefaultTols:
         factors = algebra.scaled(fit.both_factors(), fit.data.gain)
         return default_tols(factors, algebra.rms(factors))
 
     fit = run(DEFAULT_TOL if tol is None else tol)
-    if tol is None and fit.status == "exact" and (reached := tols(fit).reached) < DEFAULT_TOL:
-        fit = run(reached)
+    if tol is None and isinstance(fit, Fit) and fit.status == "exact":
+        fit = run(reached) if (reached := tols(fit).reached) < DEFAULT_TOL else fit
     if isinstance(fit, PredictedFit):
         return _Predicted(None if fit.prediction.factors is None else fit.both_factors().cols.cpu())
     assert isinstance(fit, Fit)
