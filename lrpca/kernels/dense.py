@@ -1,7 +1,7 @@
 """The pass over a dense matrix."""
 
 from lrpca.kernels.autograd import differentiable_sweep
-from lrpca.kernels.backends import backend_for, needs_grad
+from lrpca.kernels.backends import backend_for, is_plain, needs_grad
 from lrpca.kernels.cpu import dense as cpu
 from lrpca.kernels.reference import dense as reference
 from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
@@ -17,6 +17,8 @@ def sweep(
     """
     backend = backend_for(matrix)
     terms = (*matrix.gain, *factors, *influence.threshold, *probes, *features)
+    if not is_plain(matrix.values) or matrix.values.ndim > 2:
+        return reference.sweep(matrix, factors, influence, probes, features)
     followed = needs_grad(matrix.values, influence.softness, *terms)
     if backend == "numba" and not followed:
         return cpu.sweep(matrix, factors, influence, probes, features)

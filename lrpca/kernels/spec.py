@@ -1,4 +1,8 @@
-"""What the operations take and return, on every backend."""
+"""What the operations take and return, on every backend.
+
+A batch of B matrices has one more axis, in front, on every tensor. Its single numbers are each a
+float or a tensor of one element, which all its matrices share, or a tensor of shape (B, 1).
+"""
 
 from typing import TYPE_CHECKING, Generic, Literal, NamedTuple
 
@@ -48,13 +52,12 @@ class Matrix(NamedTuple):
         return self.values.is_contiguous() and (self.mask is None or self.mask.is_contiguous())
 
     def is_by_columns(self) -> bool:
-        strides = (1, self.values.shape[0])
-        return self.values.stride() == strides and (
-            self.mask is None or self.mask.stride() == strides
+        return self.values.mT.is_contiguous() and (
+            self.mask is None or self.mask.mT.is_contiguous()
         )
 
     def transpose(self) -> "Matrix":
-        return Matrix(self.values.T, None if self.mask is None else self.mask.T, self.gain.swap())
+        return Matrix(self.values.mT, None if self.mask is None else self.mask.mT, self.gain.swap())
 
 
 class Matrices(NamedTuple):

@@ -16,11 +16,9 @@ from lrpca.kernels.spec import Pair
 def _histogram(code: Code, sizes: Columns) -> Pointer:
     histogram, bins = code.zeros(BINS, DOUBLE), code.scratch(sizes.height + sizes.lanes, WORD)
     for at in sizes.registers():
-        size = (
-            sizes[at, 0].to(DOUBLE).at_least(2.0**LOWEST).at_most(2 ** (LOWEST + (BINS - 0.5) / 4))
-        )
+        size = (sizes[at, 0].to(DOUBLE) * 2**-LOWEST).at_least(1).at_most(2 ** ((BINS - 0.5) / 4))
         # The exponent of the fourth power counts quarter octaves.
-        bins[at] = (((size * size) * (size * size)).viewed_as(WORD) >> 52) - (1023 + 4 * LOWEST)
+        bins[at] = (((size * size) * (size * size)).viewed_as(WORD) >> 52) - 1023
     for at in code.range(sizes.height):
         histogram[bins[at]] += 1
     return histogram

@@ -14,8 +14,9 @@ from lrpca.kernels.reference.dense import pull_and_weight
 from lrpca.kernels.scalars import Scalar, scalar
 from lrpca.kernels.spec import Influence, Pair, Survey
 
-# Magnitudes are counted in bins a quarter of an octave wide.
-LOWEST, BINS = -70, 480
+# Magnitudes are counted in bins a quarter of an octave wide. Many ratios are exactly 1, which is
+# the middle of a bin so that rounding cannot move them.
+LOWEST, BINS = -70.125, 480
 # ψ², ψ' − 1 and ψ'² − 1 of Tukey's biweight, for the bins just under the edge of its window.
 _RATIOS = [2.0 ** (-(back + 0.5) / 4) for back in range(32)]
 _SLOPES = [(1 - x**2) * (1 - 5 * x**2) for x in _RATIOS]
