@@ -34,7 +34,7 @@ def test_a_knock_to_the_camera(model, crossing):
 @pytest.mark.parametrize("learn", [True, False])
 def test_follows_slow_change_only_when_learning(model, ground, learn):
     changed = ground.copy()
-    changed[10:30, 10:40] += (30, -30, -30)
+    changed[10:30, 10:40] += (30, -30, -30)  # In hue, since light alone raises no alarm.
     frames = np.rint(np.linspace(ground, changed, 400)).astype(np.uint8)
     alarms = [model.apply(frame, learn=learn).mask.any() for frame in frames]
     assert any(alarms) != learn

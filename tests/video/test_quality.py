@@ -62,9 +62,12 @@ def test_black_frames_at_the_start(crossing):
 
 def test_the_demo_scene():
     street, numbers = Street(), range(0, 150, 10)
-    for number, frame in zip(numbers, lrpca.separate(street[::10]), strict=True):
-        background, mask = street.truth(number)
-        assert scenes.f_measure([frame.mask], [mask * 255]) > 0.88
+    frames, truths = list(lrpca.separate(street[::10])), list(map(street.truth, numbers))
+    labels = np.array([mask * 255 for _, mask in truths])
+    assert scenes.f_measure((frame.mask for frame in frames), labels) > 0.93
+    for frame, (background, mask) in zip(frames, truths, strict=True):
+        # Less for one frame: where two cars pass, the mask layer fills in the shadow between them.
+        assert scenes.f_measure([frame.mask], [mask * 255]) > 0.895
         assert np.abs(frame.background - background.astype(int)).mean() < 1.5
 
 

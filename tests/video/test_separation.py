@@ -61,6 +61,7 @@ def test_still_and_tiny_clips(shape, level):
 
 
 def test_sensitivity_finds_fainter_objects(crossing):
+    # On plain ground: a brighter patch through which the texture shows is taken for light.
     objects = crossing().labels > 0
     faint = np.random.default_rng(0).normal(120 + 4 * objects, 3).round().astype(np.uint8)
     assert not masks_of(faint, sensitivity=0.2).any()
