@@ -9,9 +9,11 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from torch import Tensor
 
 from lrpca.api import decompose, solver_for
-from lrpca.core.data.inputs import as_tensor
+from lrpca.core.data.inputs import as_tensor, read_array
+from lrpca.core.data.kinds import Kind
 from lrpca.core.driver.suitability import is_integer
 from lrpca.core.precision import full_precision
 from lrpca.core.prediction import PredictedFit
@@ -44,7 +46,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         method: A method's name, or a module such as `lrpca.load_pretrained` returns.
         tol: As for `lrpca.decompose`.
         max_iter: As for `lrpca.decompose`.
-        device: Where `fit` decomposes the data. New rows are always scored on the CPU.
+        device: Where `fit` decomposes the data; by default, where it is. New rows are always
+            scored on the CPU, and all that comes back is NumPy's.
         contamination: The share of the training rows that `predict` calls outlying. With "auto",
             those whose score is over 3.5 robust deviations from the median.
 
@@ -87,9 +90,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose `X`, and learn the pattern and the noise that new rows are judged by."""
-        X = validate_data(self, X, ensure_min_samples=2, **_INPUT)
+        device = Kind(X.device).device_for(self.device) if isinstance(X, Tensor) else self.device
+        X = validate_data(self, _on_host(X), ensure_min_samples=2, **_INPUT)
         self._check_parameters(X)
-        result = self._decompose(X)
+        result = self._decompose(X, device)
         self.low_rank_, self.sparse_ = result.low_rank, result.sparse
         self.n_iter_ = result.n_iter + 1
 
@@ -126,7 +130,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have these coordinates, in the units of the training data."""
         check_is_fitted(self)
-        scores = check_array(X, dtype=_INPUT["dtype"])
+        scores = check_array(_on_host(X), dtype=_INPUT["dtype"])
         if scores.shape[1] != self.n_components_:
             raise ValueError(
                 f"expected {self.n_components_} scores a row, as transform returns; "
@@ -206,9 +210,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"contamination must be 'auto', or over 0 and up to 0.5; got {share!r}"
             )
 
-    def _decompose(self, X: np.ndarray) -> Result:
+    def _decompose(self, X: np.ndarray, device: str | torch.device | None) -> Result:
         """At one rank more than `n_components` if the mean needs it."""
-        options = self.get_params(deep=False)
+        options = self.get_params(deep=False) | {"device": device}
         rank, _ = options.pop("n_components"), options.pop("contamination")
         if rank is None or rank == min(X.shape):
             return decompose(X, rank, **options)
@@ -267,7 +271,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _read(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return np.asarray(validate_data(self, X, reset=False, **_INPUT))
+        return np.asarray(validate_data(self, _on_host(X), reset=False, **_INPUT))
 
     @full_precision()
     def _place(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -287,3 +291,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         squares = np.ma.masked_invalid(np.square(scores.clip(max=1e100))).mean(1).filled(np.nan)
         filled = np.where(np.isnan(scores), np.nan_to_num(expected), X)
         return np.maximum(np.sqrt(squares), self._bulk.distances(filled))
+
+
+def _on_host(X: Any) -> Any:
+    """scikit-learn cannot read a tensor on a device, and reads a masked array without its mask."""
+    if not isinstance(X, Tensor | np.ma.MaskedArray):
+        return X
+    array = read_array(X)
+    dtype = array.values.dtype
+    dtype = dtype if dtype == torch.float32 else torch.promote_types(dtype, torch.float64)
+    return array.with_gaps(torch.device("cpu"), dtype).numpy(force=True)

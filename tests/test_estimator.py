@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from lrpca import RobustPCA
+from tests.kernels.test_triton_devices import CUDA, device  # noqa: F401
 
 
 def table(columns, rank, noise=0.0, mixed=False, offset=3.0, rows=500):
@@ -112,3 +114,22 @@ def test_in_a_pipeline_with_data_frames():
 def test_a_bad_number_of_components_names_the_range(asked):
     with pytest.raises(ValueError, match="from 1 to 8"):
         RobustPCA(asked).fit(table(8, 2)[2])
+
+
+def test_a_tensor_on_a_device_is_fitted_there_and_scored_on_the_host(device):  # noqa: F811
+    truth, _, data = table(30, 2, rows=200)
+    there = torch.from_numpy(data).to(CUDA).requires_grad_()
+    model = RobustPCA(2).fit(there)
+    assert device.operations > 100
+    coordinates = torch.from_numpy(model.transform(there)).to(CUDA)
+    assert error(model.inverse_transform(coordinates), truth) < 1e-3
+    assert model.predict(there).shape == (200,) and not device.strays
+
+
+def test_a_masked_cell_is_missing():
+    data = table(30, 2, noise=0.01, rows=200)[2]
+    hidden = np.random.default_rng(1).random(data.shape) < 0.1
+    masked = np.ma.masked_array(np.where(hidden, -999, data), hidden)
+    found = RobustPCA(2).fit(masked).score_cells(masked)
+    gapped = masked.filled(np.nan)
+    np.testing.assert_array_equal(found, RobustPCA(2).fit(gapped).score_cells(gapped))

@@ -84,7 +84,7 @@ class Parts(ABC):
     def residual(self) -> Tensor:
         """Of the entries; NaN where missing."""
 
-    @cached_property
+    @property
     def scores(self) -> Tensor:
         return self._score()
 
@@ -109,14 +109,10 @@ class Parts(ABC):
         raise TypeError("this fit is of one matrix")
 
     def outliers(self) -> Tensor:
-        return self._outliers_and_sparse[0]
+        return are_outliers(self.scores)
 
     def sparse(self) -> Tensor:
-        return self._outliers_and_sparse[1]
-
-    @cached_property
-    def _outliers_and_sparse(self) -> tuple[Tensor, Tensor]:
-        return self._split()
+        return self._split()[1]
 
     def _split(self) -> tuple[Tensor, Tensor]:
         beyond = are_outliers(self.scores)
@@ -124,7 +120,8 @@ class Parts(ABC):
 
     def repaired(self) -> Tensor:
         fitted = self.at(*self.positions) if self.positions else self.low_rank()
-        return self.given().where(self.scores <= OUTLIER_SCORE, fitted)
+        given = self.given()
+        return fitted.where(self.outliers() | given.isnan(), given)
 
 
 class Factored(Parts):
@@ -146,6 +143,21 @@ class Factored(Parts):
 
     def both_factors(self) -> Pair:
         return self.factors
+
+    # Each of these takes a product of the factors, so it is kept.
+    @cached_property
+    def scores(self) -> Tensor:
+        return self._score()
+
+    @cached_property
+    def _outliers_and_sparse(self) -> tuple[Tensor, Tensor]:
+        return self._split()
+
+    def outliers(self) -> Tensor:
+        return self._outliers_and_sparse[0]
+
+    def sparse(self) -> Tensor:
+        return self._outliers_and_sparse[1]
 
 
 @dataclass(frozen=True)

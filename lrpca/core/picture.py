@@ -37,9 +37,8 @@ def draw(fit: Parts, columns: Sequence[str] | None) -> Figure:
     maps = top.subplots(1, 3, sharey=True)
     spectrum, convergence = bottom.subplots(1, 2)
     figure.suptitle(f"{fit.shape[0]} × {fit.shape[1]}: {fit.status}, rank {fit.rank}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Empty columns, and letters that the font lacks.
-        _draw_maps(maps, given, fitted, scores, fit.shape, columns)
+    with warnings.catch_warnings(action="ignore"):  # Empty columns, and letters the font lacks.
+        _draw_matrix(maps, given, fitted, scores, fit.shape, columns)
         maps[2].set_title(f"outliers: {count:,}")
         _draw_spectrum(spectrum, given, fitted, fit.rank, max(steps) > 1)
         _draw_convergence(convergence, fit)
@@ -67,7 +66,41 @@ def _shrunk(
     return values, worst, count
 
 
-def _draw_maps(
+def draw_maps(
+    maps: Any, given: np.ndarray, fitted: np.ndarray, scores: np.ndarray, unit: str, **frame: Any
+) -> None:
+    """On three axes: the input and the low-rank part on one scale, and the outliers' scores.
+
+    A third axis of the arrays holds colours. `frame` is for `imshow`.
+    """
+    low, high = np.nanpercentile(fitted, (1, 99))
+    if not high - low > 1e-4 * abs(high):
+        low, high = np.nanmin(given), np.nanmax(given)
+    coloured = given.ndim == 3
+    colours, shared = (
+        colormaps["viridis"].with_extremes(bad=_MISSING),
+        Normalize(low, high, coloured),
+    )
+    for axes, title, part in ((maps[0], "input", given), (maps[1], "low-rank part", fitted)):
+        shown = np.nan_to_num(shared(part).data, nan=float(_MISSING)) if coloured else part
+        image = axes.imshow(shown, colours, shared, **frame)
+        axes.set_title(title + " (grey is missing)" * bool(np.isnan(part).any()))
+    if coloured:
+        scores = np.nanmax(scores, 2)
+    else:
+        maps[1].figure.colorbar(image, ax=maps[1], label=unit, shrink=0.8)
+
+    colours = colormaps["inferno_r"].with_extremes(bad=_MISSING, under="white")
+    norm = LogNorm(OUTLIER_SCORE / 2, np.fmax(np.nanmax(scores), 4 * OUTLIER_SCORE))
+    shown = np.where(scores <= OUTLIER_SCORE, 1.0, scores)
+    image = maps[2].imshow(shown, colours, norm, interpolation_stage="rgba", **frame)
+    maps[2].figure.colorbar(image, ax=maps[2], label="score", shrink=0.8)
+    maps[2].set_title("outliers")
+    for axes in maps:
+        axes.locator_params(integer=True)
+
+
+def _draw_matrix(
     maps: Any,
     given: np.ndarray,
     fitted: np.ndarray,
@@ -83,31 +116,16 @@ def _draw_maps(
         spread = np.where(spread > 1e-6 * np.abs(centre), spread, np.abs(centre) + (centre == 0))
         given, fitted = (given - centre) / spread, (fitted - centre) / spread
         unit = "deviations from the column's mean"
-    low, high = np.nanpercentile(fitted, (1, 99))
-    if not high - low > 1e-4 * abs(high):
-        low, high = np.nanmin(given), np.nanmax(given)
     m, n = shape
     frame = {"aspect": "auto", "interpolation": "nearest", "extent": (-0.5, n - 0.5, m - 0.5, -0.5)}
-    colours, shared = colormaps["viridis"].with_extremes(bad=_MISSING), Normalize(low, high)
-    for axes, title, matrix in ((maps[0], "input", given), (maps[1], "low-rank part", fitted)):
-        image = axes.imshow(matrix, cmap=colours, norm=shared, **frame)
-        axes.set_title(title + " (grey is missing)" * bool(np.isnan(matrix).any()))
-    maps[1].figure.colorbar(image, ax=maps[1], label=unit)
-
-    colours = colormaps["inferno_r"].with_extremes(bad=_MISSING, under="white")
-    norm = LogNorm(OUTLIER_SCORE / 2, max(np.nanmax(scores), 4 * OUTLIER_SCORE))
-    shown = np.where(scores <= OUTLIER_SCORE, 1.0, scores)
-    image = maps[2].imshow(shown, cmap=colours, norm=norm, **frame)
-    maps[2].figure.colorbar(image, ax=maps[2], label="score")
+    draw_maps(maps, given, fitted, scores, unit, **frame)
     maps[0].set_ylabel("row")
-    maps[0].yaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in maps:
         if columns is not None and n <= _MOST_NAMES:
             names = [name.encode(errors="replace").decode()[:18] for name in columns]
             axes.set_xticks(range(n), names, rotation=90, fontsize=7, parse_math=False)
         else:
             axes.set_xlabel("column")
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
 def _draw_spectrum(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from time import perf_counter
 from typing import NamedTuple
 
 import torch
@@ -45,6 +46,14 @@ class PredictedFit(Parts):
     backend: str = "torch"
     histories: Sequence[tuple[Record, ...]] = ()
     """For a stack, that of each matrix. Its last record has the matrix's rank and noise."""
+
+    @staticmethod
+    def at_once(
+        given: Tensor, found: Prediction, rank: int, started: float, status: Status = "converged"
+    ) -> "PredictedFit":
+        """For a task that keeps no estimates on the way. `started` is by `perf_counter`."""
+        record = Record(0, rank, 1.0, found.noise, perf_counter() - started)
+        return PredictedFit(given, found, (record,), found.noise, status)
 
     @property
     def shape(self) -> tuple[int, int]:

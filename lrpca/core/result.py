@@ -35,6 +35,9 @@ class Result:
     For a sparse input, `sparse` and `outliers` are sparse matrices that store the outliers, and
     `scores`, `residual` and `repaired` store every observed entry. `low_rank` is dense; `at` spares
     building it.
+
+    For a series or a tensor, the arrays have the input's shape. `at`, `left`, `right` and `rank`
+    are those of the matrix `Y.reshape(len(Y), -1)`, and `history` has only the final estimate.
     """
 
     def __init__(
@@ -97,13 +100,14 @@ class Result:
     def outliers(self) -> Any:
         """True where the score is over 3.5."""
         self._require_room(2)
-        return self._kind.entries(self._collect(lambda fit: fit.outliers()))
+        return self._kind.entries(self._collect(lambda fit: fit.outliers()), in_units=False)
 
     @cached_property
     def scores(self) -> Any:
         """The size of each residual in units of the local noise; NaN at missing entries."""
         self._require_room(2)
-        return self._kind.entries(self._collect(lambda fit: fit.scores), keep_zeros=True)
+        scores = self._collect(lambda fit: fit.scores)
+        return self._kind.entries(scores, keep_zeros=True, in_units=False)
 
     @cached_property
     def left(self) -> Any:

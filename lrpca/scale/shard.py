@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrpca.core.data.inputs import as_tensor, read_input
+from lrpca.core.data.inputs import as_tensor, float_type, refuse_infinities
+from lrpca.core.data.kinds import Kind
 
 # On the CPU a block should stay in cache; elsewhere it should be worth its transfer.
 _CPU_BLOCK_ENTRIES = 1 << 20
@@ -25,12 +26,8 @@ class Shard:
     ) -> None:
         self.values, self.mask = values, mask
         self.shape = (values.shape[0], values.shape[1])
-        # One entry shows what `decompose` would make of the dtype and the device.
-        entry = (
-            values.new_ones(1, 1) if isinstance(values, Tensor) else np.ones((1, 1), values.dtype)
-        )
-        like = read_input(entry, None, device).matrix(0)
-        self.dtype, self.device = like.dtype, like.device
+        first = as_tensor(values[:1, :1])
+        self.dtype, self.device = float_type(first), Kind(first.device).device_for(device)
 
     def blocks(self) -> Iterator[slice]:
         m, n = self.shape
@@ -49,6 +46,5 @@ def count_observed(block: Tensor) -> Tensor:
     """How many entries of each row are observed."""
     if block.sum().isfinite():
         return block.new_full((len(block),), block.shape[1])
-    if block.isinf().any():
-        raise ValueError("the input holds infinities; set them to NaN to mark them missing")
+    refuse_infinities(block)
     return (block == block).sum(1).to(block)

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from functools import partial
+from time import perf_counter
 from typing import Any, cast
 
 import numpy as np
 import torch
 
 from lrpca.api import solver_for
-from lrpca.core.devices import has_float64, require_device
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.series.frame import Frame
 from lrpca.series.future import Past
-from lrpca.series.grid import Grid, distinct, gathered
+from lrpca.series.grid import TimeGrid, distinct, gathered
 from lrpca.series.inputs import Rows, require_room
 from lrpca.series.model import Layers, judge
 from lrpca.series.periods import find_periods
@@ -47,8 +47,7 @@ def decompose_series(
 
 def decompose_rows(rows: Rows, period: Any, device: str | torch.device | None) -> SeriesResult:
     network = cast(AdaptiveNetwork, solver_for("lrpca")).covariance
-    own = rows.device if rows.device and has_float64(rows.device) else "cpu"
-    layers = Layers(network, require_device(device or own))
+    started, layers = perf_counter(), Layers(network, rows.kind.device_for(device))
     _usable_columns(rows.values)
     grid, slots = _on_a_grid(rows)
     require_room((int(slots.max()) + 1) * rows.values.shape[1])
@@ -67,13 +66,13 @@ def decompose_rows(rows: Rows, period: Any, device: str | torch.device | None) -
         periods = _given_periods(period, grid, len(table))
     verdict, fit = judge(table, periods, layers)
     past = partial(Past.of, table, fit, layers)
-    return SeriesResult(rows, slots, frame, verdict, periods, past)
+    return SeriesResult(rows, slots, frame, verdict, periods, past, started)
 
 
-def _on_a_grid(rows: Rows) -> tuple[Grid | None, np.ndarray]:
+def _on_a_grid(rows: Rows) -> tuple[TimeGrid | None, np.ndarray]:
     if rows.times is None:
         return None, rows.positions()
-    grid = Grid.of(rows.times, rows.values)
+    grid = TimeGrid.of(rows.times, rows.values)
     if 2 * len(distinct(rows.times.universal)) <= len(rows.values):
         message = "most timestamps repeat, and their rows were averaged; if they are of several "
         warnings.warn(message + "series, give each series a column", stacklevel=4)
@@ -91,7 +90,7 @@ def _usable_columns(table: np.ndarray) -> np.ndarray:
     return counts >= FEWEST_POINTS
 
 
-def _given_periods(period: Any, grid: Grid | None, length: int) -> tuple[float, ...]:
+def _given_periods(period: Any, grid: TimeGrid | None, length: int) -> tuple[float, ...]:
     periods = set()
     for one in period if isinstance(period, list | tuple) or np.ndim(period) else [period]:
         if (steps := _in_steps(one, grid)) == 0:
@@ -107,7 +106,7 @@ def _given_periods(period: Any, grid: Grid | None, length: int) -> tuple[float, 
     return tuple(sorted(periods))
 
 
-def _in_steps(period: Any, grid: Grid | None) -> float:
+def _in_steps(period: Any, grid: TimeGrid | None) -> float:
     if not isinstance(period, timedelta | np.timedelta64):
         try:
             return float(period)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrpca.series.averages import median
-from lrpca.series.grid import Grid
+from lrpca.series.grid import TimeGrid
 
 # In spreads. Further out a value is only known to be absurd, and running sums must survive it.
 _FARTHEST = 1e6
@@ -14,14 +14,14 @@ _ROUNDING = 1e-12
 
 
 class Frame(NamedTuple):
-    grid: Grid | None
+    grid: TimeGrid | None
     used: np.ndarray
     """Whether each column has enough values to be judged."""
     centre: np.ndarray
     spread: np.ndarray
 
     @staticmethod
-    def of(table: np.ndarray, used: np.ndarray, grid: Grid | None) -> "Frame":
+    def of(table: np.ndarray, used: np.ndarray, grid: TimeGrid | None) -> "Frame":
         centre = median(table[:, used])
         distance = np.abs(table[:, used] - centre)
         spread = np.fmax(median(np.where(distance > 0, distance, np.nan)), _ROUNDING * abs(centre))

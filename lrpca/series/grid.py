@@ -27,7 +27,7 @@ MOST_SLOTS_A_ROW, _ALWAYS_ROOM = 20, 100_000
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """Slot k is at `origin` + k `step`, in microseconds or in months."""
 
     origin: float
@@ -36,21 +36,21 @@ class Grid:
     local: bool = True
 
     @staticmethod
-    def of(times: "Times", values: np.ndarray) -> "Grid":
+    def of(times: "Times", values: np.ndarray) -> "TimeGrid":
         """Across a change of the clocks, people keep to the local time and machines may not."""
-        grid = Grid._through(times.local)
+        grid = TimeGrid._through(times.local)
         if not np.ptp(times.local - times.universal) or grid.monthly or 2 * grid.step > _DAY:
             return grid
 
-        def change_in_a_day(grid: Grid) -> np.ndarray:
+        def change_in_a_day(grid: TimeGrid) -> np.ndarray:
             table = gathered(values, grid.slots(times))
             return mean(np.abs(table - shifted(table, round(_DAY / grid.step))))
 
-        other = replace(Grid._through(times.universal), local=False)
+        other = replace(TimeGrid._through(times.universal), local=False)
         return other if ratio(change_in_a_day(other), change_in_a_day(grid), 1).mean() < 1 else grid
 
     @staticmethod
-    def _through(stamps: np.ndarray) -> "Grid":
+    def _through(stamps: np.ndarray) -> "TimeGrid":
         times = distinct(stamps)
         if len(times) < 2:
             raise ValueError("every row has the same timestamp; give each its own, or give none")
@@ -58,7 +58,7 @@ class Grid:
         usual = np.quantile(gaps, 0.5, method="lower")
         months = _months(times)
         if usual >= 28 * _DAY and abs(usual * 12 / _YEAR - round(usual * 12 / _YEAR)) < 0.1:
-            return Grid(months[0], round(usual * 12 / _YEAR), monthly=True)
+            return TimeGrid(months[0], round(usual * 12 / _YEAR), monthly=True)
         span, most = np.ptp(times), max(MOST_SLOTS_A_ROW * len(stamps), _ALWAYS_ROOM)
         # A step of no whole number of microseconds is rounded both ways.
         even = np.abs(gaps - usual) <= 1
@@ -75,7 +75,7 @@ class Grid:
         step = nearest if abs(nearest - step) <= _NEAR * step and even.mean() < _EVEN else step
         # Centred on the timestamps' mean phase, so that jitter does not throw them into two slots.
         phase = np.angle(np.exp(2j * np.pi * ((times - times[0]) / step % 1)).sum())
-        return Grid(times[0] + round(step * phase / (2 * np.pi)), float(step))
+        return TimeGrid(times[0] + round(step * phase / (2 * np.pi)), float(step))
 
     def slots(self, times: "Times") -> np.ndarray:
         stamps = times.local if self.local else times.universal

@@ -1,13 +1,18 @@
 """What `decompose_series` returns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from scipy.linalg import norm
 
-from lrpca.core.fit import Status
+from lrpca.core.prediction import PredictedFit, Prediction
 from lrpca.core.residuals.scores import OUTLIER_SCORE
+from lrpca.core.result import Result
 from lrpca.series.averages import MAD_TO_DEVIATION, median
 from lrpca.series.events import Event, find_events
 from lrpca.series.frame import Frame
@@ -25,8 +30,11 @@ if TYPE_CHECKING:
 _FEWEST_SHARED = 16
 
 
-class SeriesResult:
-    """y = `low_rank` + `sparse` + noise, in the input's shape, order, units and kind of array."""
+class SeriesResult(Result):
+    """A `Result` in the input's order, with the incidents. Its status is always "converged".
+
+    `low_rank` is what each value should have been, going by the others.
+    """
 
     def __init__(
         self,
@@ -36,44 +44,18 @@ class SeriesResult:
         verdict: Verdict,
         periods: tuple[float, ...],
         past: Past | Callable[[], Past],
+        started: float,
     ) -> None:
         self._rows, self._slots, self._frame = rows, slots, frame
         self._periods, self._source = periods, past
         expected, scale = (frame.widened(x[slots] * frame.spread, np.nan) for x in verdict[:2])
-        self._expected, self._scale = expected, np.hypot(scale, _scatter(rows.values, slots))
-        self._alarm = frame.widened(verdict.alarm[slots], 0) * (rows.values == rows.values)
-        self._time_scores = time_scores(self._alarm, verdict.severity[slots])
-
-    @cached_property
-    def low_rank(self) -> Any:
-        """What each value should have been, going by the others. It fills in missing ones."""
-        return self._rows.like(self._expected)
-
-    @cached_property
-    def sparse(self) -> Any:
-        """The whole residual at outliers; zero elsewhere and at missing values."""
-        return self._rows.like(np.where(self._outliers, self._residual, 0))
-
-    @cached_property
-    def residual(self) -> Any:
-        """y − `low_rank` at every value, outlier or not; NaN at missing ones."""
-        return self._rows.like(self._residual)
-
-    @cached_property
-    def repaired(self) -> Any:
-        """y, with its outliers and missing values replaced from `low_rank`."""
-        values = self._rows.values
-        return self._rows.like(np.where(self._outliers | np.isnan(values), self._expected, values))
-
-    @cached_property
-    def scores(self) -> Any:
-        """The size of each residual in units of the local noise; NaN at missing values."""
-        return self._rows.like(self._scores)
-
-    @cached_property
-    def outliers(self) -> Any:
-        """True where the score is over 3.5."""
-        return self._rows.like(self._outliers)
+        scale = np.hypot(scale, _scatter(rows.values, slots))
+        alarm = frame.widened(verdict.alarm[slots], 0) * (rows.values == rows.values)
+        self._verdict = Verdict(expected, scale, alarm, time_scores(alarm, verdict.severity[slots]))
+        noise = _noise(rows.values - expected, scale)
+        found = Prediction(torch.from_numpy(expected), torch.from_numpy(scale), noise)
+        fit = PredictedFit.at_once(torch.from_numpy(rows.values), found, found.rank, started)
+        super().__init__([fit], rows.kind, batched=False)
 
     @cached_property
     def time_scores(self) -> Any:
@@ -81,7 +63,10 @@ class SeriesResult:
 
         It is over 3.5 in an incident, and 0 for a row with no value.
         """
-        return self._rows.like(self._time_scores)
+        rows = self._rows
+        labels = None if rows.index is None else (rows.index, rows.names if rows.flat else [None])
+        kind = replace(rows.kind, labels=labels, axes=None)
+        return kind.matrix(torch.from_numpy(self._verdict.severity))
 
     @cached_property
     def events(self) -> "DataFrame":
@@ -113,25 +98,13 @@ class SeriesResult:
         """The time that one step stands for, or None if the series had no times."""
         return None if self._frame.grid is None else self._frame.grid.duration
 
-    @property
-    def status(self) -> Status:
-        """Always "converged": a series is never claimed to be recovered exactly."""
-        return "converged"
-
-    @cached_property
-    def noise(self) -> float:
-        """The root mean square of the residuals that are not outliers."""
-        good = self._residual[self._scores <= OUTLIER_SCORE]
-        size = np.abs(good).max(initial=0)
-        return float(size * np.sqrt(np.mean((good / size) ** 2))) if size else 0.0
-
     def score_new(self, y: Any) -> "SeriesResult":
         """Judge the rows that follow, each from those up to it alone, without fitting again.
 
         `y` has the same columns, and later times if the series had times. This result is not
         changed. Call `score_new` on the one that is returned to go on from there.
         """
-        rows, grid, past = Rows.of(y), self._frame.grid, self._past
+        started, rows, grid, past = perf_counter(), Rows.of(y), self._frame.grid, self._past
         named = rows.index is not None and self._rows.index is not None and not rows.flat
         if len(rows.names) != len(self._rows.names) or (
             named and not self._rows.flat and rows.names != self._rows.names
@@ -148,7 +121,7 @@ class SeriesResult:
             slots = (grid.slots(rows.times) - past.end).clip(0)
         require_room((int(slots.max()) + 1) * len(rows.names))
         verdict, past = past.judge(self._frame.standardised(gathered(rows.values, slots)))
-        return SeriesResult(rows, slots, self._frame, verdict, self._periods, past)
+        return SeriesResult(rows, slots, self._frame, verdict, self._periods, past, started)
 
     def plot(self) -> "Figure":
         """The series with its expected band, its outliers and its incidents, and `time_scores`.
@@ -157,8 +130,7 @@ class SeriesResult:
         """
         from lrpca.series.picture import draw  # Matplotlib is slow to import.
 
-        parts = Verdict(self._expected, self._scale, self._alarm, self._time_scores)
-        return draw(self._rows, self._order, self._slots, parts, self._events, self._title)
+        return draw(self._rows, self._order, self._slots, self._verdict, self._events, self._title)
 
     def __repr__(self) -> str:
         return (
@@ -173,19 +145,6 @@ class SeriesResult:
         periods = f"period{'s' * (len(cycles) > 1)} of {' and '.join(cycles)}"
         return f"{count:,} incident{'s' * (count != 1)}; {periods if cycles else 'no period'}"
 
-    @property
-    def _residual(self) -> np.ndarray:
-        return self._rows.values - self._expected
-
-    @property
-    def _scores(self) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.abs(self._residual) / self._scale
-
-    @property
-    def _outliers(self) -> np.ndarray:
-        return self._scores > OUTLIER_SCORE
-
     @cached_property
     def _order(self) -> np.ndarray:
         times = self._rows.times
@@ -193,11 +152,17 @@ class SeriesResult:
 
     @cached_property
     def _events(self) -> list[Event]:
-        return find_events(self._alarm, self._time_scores, self._slots, self._order)
+        return find_events(self._verdict.alarm, self._verdict.severity, self._slots, self._order)
 
     @cached_property
     def _past(self) -> Past:
         return self._source if isinstance(self._source, Past) else self._source()
+
+
+def _noise(residual: np.ndarray, scale: np.ndarray) -> float:
+    """The root mean square of the residuals that are not outliers. BLAS's norm cannot underflow."""
+    good = residual[np.abs(residual) / OUTLIER_SCORE <= scale]
+    return float(norm(good, check_finite=False) / np.sqrt(max(len(good), 1)))
 
 
 def _scatter(values: np.ndarray, slots: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import reduce
+from time import perf_counter
 from typing import Any
 
 import torch
@@ -16,13 +17,12 @@ from lrpca.core.precision import full_precision
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.covariance.tally import Tally
 from lrpca.network.covariance.tiles import Band
-from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.exact import recover
-from lrpca.tensor.inputs import TensorKind, read_tensor
+from lrpca.tensor.inputs import read_tensor
 from lrpca.tensor.modes import lengthwise
 from lrpca.tensor.predict import Predictor
 from lrpca.tensor.ranks import has_cliff
-from lrpca.tensor.result import TensorResult
+from lrpca.tensor.result import TensorFit, TensorResult
 from lrpca.tensor.tnn import solve_tnn
 
 # Cells that show the size of the data; and the power of two from which it is rescaled.
@@ -54,21 +54,21 @@ def decompose_tensor(
         name = repr(method) if isinstance(method, str) else type(method).__name__
         raise ValueError(f"a tensor's method is lrpca, a network of that kind, or tnn; got {name}")
     step = progress or (lambda: None)
-    given = read_tensor(Y, mask, device)
+    started, (given, kind) = perf_counter(), read_tensor(Y, mask, device)
     with torch.no_grad(), full_precision():
         present = _present_slices(given)
         values = _without_slices(given, present)
         unit = _unit(values)
         values = values if unit == 1 else values / unit
         if isinstance(network, AdaptiveNetwork):
-            estimate = _learned(network, values, step)
+            fit = _learned(network, values, step)
         else:
-            estimate = solve_tnn(values, step)
-        estimate = estimate if unit == 1 else estimate.times(unit)
-        return TensorResult(given, _with_slices(estimate, present), TensorKind.of(Y))
+            fit = solve_tnn(values, step)
+        fit = fit if unit == 1 else fit.times(unit)
+        return TensorResult(given, _with_slices(fit, present), kind, started)
 
 
-def _learned(network: AdaptiveNetwork, values: Tensor, step: Callable[[], object]) -> Estimate:
+def _learned(network: AdaptiveNetwork, values: Tensor, step: Callable[[], object]) -> TensorFit:
     """Predict each cell, unless the first tile hints at an exact rank, and one is then found."""
     predictor = Predictor(network.covariance, values)
     first, *others = predictor.tiles
@@ -76,8 +76,8 @@ def _learned(network: AdaptiveNetwork, values: Tensor, step: Callable[[], object
     step()
     # Too many outliers hide a cliff from these layers, but not from those for exact recovery.
     hint = has_cliff(trial.expected) or _tally(values[first], trial).doubt()
-    if hint and (estimate := recover(network, values)):
-        return estimate
+    if hint and (fit := recover(network, values)):
+        return fit
     band = Band(torch.empty_like(values), torch.empty_like(values))
     band.expected[first], band.scale[first] = trial
     for tile in others:
@@ -87,7 +87,7 @@ def _learned(network: AdaptiveNetwork, values: Tensor, step: Callable[[], object
     if doubt := tally.doubt():
         complain(doubt, stacklevel=3)
     ranks = tuple(min(length, values.numel() // length) for length in values.shape)
-    return Estimate(*band, "converged", max(tally.noise(), predictor.hidden_noise), ranks)
+    return TensorFit(*band, "converged", max(tally.noise(), predictor.hidden_noise), ranks)
 
 
 def _tally(values: Tensor, band: Band) -> Tally:
@@ -123,10 +123,10 @@ def _without_slices(given: Tensor, present: list[Tensor]) -> Tensor:
     return values
 
 
-def _with_slices(estimate: Estimate, present: list[Tensor]) -> Estimate:
+def _with_slices(fit: TensorFit, present: list[Tensor]) -> TensorFit:
     """The inverse of `_without_slices`."""
-    lengths, found = [int(keep.sum()) for keep in present], iter(estimate.ranks)
-    ranks = tuple(next(found) if length > 1 else min(1, *estimate.ranks) for length in lengths)
+    lengths, found = [int(keep.sum()) for keep in present], iter(fit.ranks)
+    ranks = tuple(next(found) if length > 1 else min(1, *fit.ranks) for length in lengths)
     shape = [len(keep) for keep in present]
 
     def widened(part: Tensor) -> Tensor:
@@ -137,5 +137,5 @@ def _with_slices(estimate: Estimate, present: list[Tensor]) -> Estimate:
             reduce(torch.logical_and, sides), part
         )
 
-    expected, scale = map(widened, estimate[:2])
-    return estimate._replace(expected=expected, scale=scale, ranks=ranks)
+    expected, scale = map(widened, fit[:2])
+    return fit._replace(expected=expected, scale=scale, ranks=ranks)

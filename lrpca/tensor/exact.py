@@ -12,12 +12,13 @@ from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.driver.solve import solve
 from lrpca.core.errors import hushed
 from lrpca.core.fit import Fit
+from lrpca.core.result import fit_of
 from lrpca.core.tolerance import DEFAULT_TOL, WINDOW
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.faults import trust_in
 from lrpca.tensor.modes import along_all
 from lrpca.tensor.ranks import components, rank_above_noise, rank_within
+from lrpca.tensor.result import TensorFit
 
 # A sample is tried first. It has so many slices of the longest axis, each of so many cells.
 _SAMPLED_SLICES, _SAMPLED_CELLS = 128, 1024
@@ -73,7 +74,7 @@ class _Unfolded(NamedTuple):
         return not fit.data.repeats and fit.noise < _FAINT * fit.low_rank().std().item()
 
 
-def recover(network: AdaptiveNetwork, values: Tensor) -> Estimate | None:
+def recover(network: AdaptiveNetwork, values: Tensor) -> TensorFit | None:
     """None if the tensor shows no low rank, or if every unfolding has an empty line."""
     if 2 * (sample := _sample(values)).numel() < values.numel():
         found = next((_solved(network, sample, *x) for x in _splits(sample == sample)), None)
@@ -134,7 +135,7 @@ def _splits(observed: Tensor) -> Iterator[tuple[list[int], int]]:
 def _solved(network: AdaptiveNetwork, values: Tensor, order: list[int], split: int) -> _Unfolded:
     matrix = values.permute(order).flatten(split).flatten(0, split - 1)
     with hushed():
-        fit = solve(network.exact_only(), matrix, None, max_iter=_LAYERS)._fits[0]
+        fit = fit_of(solve(network.exact_only(), matrix, None, max_iter=_LAYERS))
     assert isinstance(fit, Fit)
     return _Unfolded(fit, values.shape, order, split)
 
@@ -143,12 +144,12 @@ def _is_exact(found: _Unfolded) -> bool:
     return found.fit.status == "exact"
 
 
-def _exact(found: _Unfolded) -> Estimate:
+def _exact(found: _Unfolded) -> TensorFit:
     fit = found.fit
     expected, scale = fit.low_rank(), torch.outer(WINDOW * fit.resolution.rows, fit.resolution.cols)
     error = _SLACK * DEFAULT_TOL * expected.norm().item()
     ranks = tuple(rank_within(components(*core)[0], error) for core in found.cores())
-    return Estimate(found.folded(expected), found.folded(scale), "exact", fit.noise, ranks)
+    return TensorFit(found.folded(expected), found.folded(scale), "exact", fit.noise, ranks)
 
 
 def _clear_bases(found: _Unfolded) -> list[Tensor] | None:
@@ -168,7 +169,7 @@ def _clear_bases(found: _Unfolded) -> list[Tensor] | None:
     return bases if cut else None
 
 
-def _projected(values: Tensor, found: _Unfolded, bases: list[Tensor]) -> Estimate:
+def _projected(values: Tensor, found: _Unfolded, bases: list[Tensor]) -> TensorFit:
     """The nearest tensor of the bases' ranks, with the outliers weighed down.
 
     It has far fewer unknowns than the matrix had, and so holds less of the noise.
@@ -185,7 +186,7 @@ def _projected(values: Tensor, found: _Unfolded, bases: list[Tensor]) -> Estimat
             slim = along_all(expected, bases, skip=axis)
             bases[axis] = components(slim, axis)[1][:, : basis.shape[1]].to(values)
         expected = along_all(along_all(expected, bases), [basis.T for basis in bases])
-    return Estimate(expected, scale, "converged", fit.noise, tuple(x.shape[1] for x in bases))
+    return TensorFit(expected, scale, "converged", fit.noise, tuple(x.shape[1] for x in bases))
 
 
 def _move_to_trusted(expected: Tensor, values: Tensor, scale: Tensor) -> None:

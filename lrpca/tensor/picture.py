@@ -2,21 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
+from lrpca.core.picture import draw_maps
 from lrpca.core.residuals.scores import OUTLIER_SCORE
-from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.modes import slice_sums
 
-_MISSING = "0.8"
 # A slice keeps square cells up to this ratio of its sides.
 _SQUARE_ENOUGH = 3
 # Three channels are shown as colours if both other axes are this long.
@@ -24,7 +20,7 @@ _SHORTEST_PICTURE = 32
 
 
 def draw(
-    given: Tensor, estimate: Estimate, scores: Tensor, names: Sequence[str] | None = None
+    given: Tensor, expected: Tensor, scores: Tensor, names: Sequence[str] | None, title: str
 ) -> Figure:
     """The slice shown spans the two longest axes, and is the one with the most outliers."""
     shape, outliers = given.shape, scores > OUTLIER_SCORE
@@ -36,18 +32,18 @@ def draw(
     index = [slice(None) if axis in shown else next(places) for axis in range(given.ndim)]
     colour = shape[2:] == (3,) and min(shape[:2]) >= _SHORTEST_PICTURE
     index[2:] = [slice(None)] if colour else index[2:]
-    parts = [part[*index].numpy(force=True) for part in (given, estimate.expected, scores)]
+    cells, fitted, sizes = (part[*index].numpy(force=True) for part in (given, expected, scores))
     where = [f"{a} = {i}" for a, i, n in zip(names, index, shape, strict=True) if _cut(i, n)]
 
     figure = Figure(figsize=(13, 7), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=(5, 2))
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    size, ranks = (" × ".join(map(str, each)) for each in (shape, estimate.ranks))
-    title = f"{size}: {estimate.status}, ranks {ranks}, {int(outliers.sum()):,} outliers"
+    title += f", {int(outliers.sum()):,} outliers"
     figure.suptitle(title + f"; shown at {', '.join(where)}" * bool(where), parse_math=False)
     with warnings.catch_warnings(action="ignore"):  # Slices with no cell.
         maps = top.subplots(1, 3, sharey=True)
-        _draw_slices(maps, *parts)
+        square = max(cells.shape[:2]) <= _SQUARE_ENOUGH * min(cells.shape[:2])
+        draw_maps(maps, cells, fitted, sizes, "value", aspect="equal" if square else "auto")
         maps[0].set_ylabel(names[shown[0]], parse_math=False)
         for axes in maps:
             axes.set_xlabel(names[shown[1]], parse_math=False)
@@ -64,27 +60,3 @@ def draw(
 
 def _cut(place: int | slice, length: int) -> bool:
     return isinstance(place, int) and length > 1
-
-
-def _draw_slices(maps: Any, given: np.ndarray, fitted: np.ndarray, scores: np.ndarray) -> None:
-    square = max(given.shape[:2]) <= _SQUARE_ENOUGH * min(given.shape[:2])
-    aspect = "equal" if square else "auto"
-    low, high = np.nanpercentile(fitted, (0.5, 99.5))
-    shared = Normalize(low, high, clip=given.ndim == 3)
-    colours = colormaps["viridis"].with_extremes(bad=_MISSING)
-    for axes, title, part in ((maps[0], "input", given), (maps[1], "low-rank part", fitted)):
-        if part.ndim == 3:
-            axes.imshow(np.nan_to_num(shared(part).data, nan=float(_MISSING)), aspect=aspect)
-        else:
-            image = axes.imshow(part, colours, shared, aspect=aspect)
-        axes.set_title(title + " (grey is missing)" * bool(np.isnan(part).any()))
-    if given.ndim == 3:
-        scores = np.nanmax(scores, 2)
-    else:
-        maps[1].figure.colorbar(image, ax=maps[1], shrink=0.7)
-    colours = colormaps["inferno_r"].with_extremes(bad=_MISSING, under="white")
-    norm = LogNorm(OUTLIER_SCORE / 2, np.fmax(np.nanmax(scores), 4 * OUTLIER_SCORE))
-    shown = np.where(scores <= OUTLIER_SCORE, 1.0, scores)
-    image = maps[2].imshow(shown, colours, norm, aspect=aspect, interpolation_stage="rgba")
-    maps[2].figure.colorbar(image, ax=maps[2], label="score", shrink=0.7)
-    maps[2].set_title("outliers")

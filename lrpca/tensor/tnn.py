@@ -14,8 +14,8 @@ from torch import Tensor
 
 from lrpca.core.errors import complain
 from lrpca.core.fit import Status
-from lrpca.tensor.estimate import Estimate
 from lrpca.tensor.ranks import components, rank_within
+from lrpca.tensor.result import TensorFit
 
 # The penalty starts at this over the largest singular value, and grows by it in each iteration.
 _GROWTH = 1.25
@@ -25,7 +25,7 @@ _TOLERANCE, _ACCURACY = 1e-6, 1e-4
 _MAD_TO_DEVIATION = 1.4826
 
 
-def solve_tnn(values: Tensor, step: Callable[[], object]) -> Estimate:
+def solve_tnn(values: Tensor, step: Callable[[], object]) -> TensorFit:
     """`step` is called in each iteration."""
     observed, unit = values == values, values.nan_to_num().abs().max().item() or 1.0
     given = values.nan_to_num() / unit
@@ -51,7 +51,7 @@ def solve_tnn(values: Tensor, step: Callable[[], object]) -> Estimate:
     scale = max(noise, error / math.sqrt(values.numel()), torch.finfo(values.dtype).eps)
     ranks = tuple(rank_within(components(low_rank, axis)[0], error) for axis in range(values.ndim))
     scales = values.new_tensor(scale * unit).expand_as(values)
-    return Estimate(low_rank * unit, scales, status, noise * unit, ranks)
+    return TensorFit(low_rank * unit, scales, status, noise * unit, ranks)
 
 
 def _transformed(values: Tensor) -> Tensor:

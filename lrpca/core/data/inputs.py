@@ -1,11 +1,14 @@
-"""From what callers pass to observations."""
+"""From what callers pass to tensors. Every task reads its input with `read_array`.
+
+`read_input` goes on from there to the observations of a matrix, or of a batch.
+"""
 
 import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +26,53 @@ from lrpca.core.memory import require_memory
 _EMBEDDING_COPIES = 6
 
 Placing = Callable[[Tensor, torch.device], Place]
+
+
+class Array(NamedTuple):
+    """A dense input of any shape. It shares the caller's memory where it can."""
+
+    values: Tensor
+    observed: Tensor | None
+    """False where a mask hides a cell. NaN is missing too."""
+    kind: Kind
+
+    def masked(self, mask: Any, fewest_axes: int) -> "Array":
+        """Without the cells where `mask` is False. It broadcasts, and has at least so many axes."""
+        if mask is None:
+            return self
+        observed = _read_mask(mask, self.values, fewest_axes).expand(self.values.shape)
+        return self._replace(
+            observed=observed if self.observed is None else observed & self.observed
+        )
+
+    def with_gaps(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+        """As real floats, with NaN where missing."""
+        values = self.values.to(device, dtype or float_type(self.values))
+        return (
+            values if self.observed is None else values.where(self.observed.to(device), torch.nan)
+        )
+
+
+def read_array(data: Any) -> Array:
+    """NumPy's arrays and masked arrays, tensors, lists, pandas' and xarray's labels, and Dask's."""
+    if is_sparse(data) or is_a(data, "xarray", "Dataset"):
+        raise TypeError("expected one dense array, with NaN at its gaps; convert it or pick one")
+    data = _computed(data.data if is_a(data, "xarray", "DataArray") else data)
+    kind, observed = Kind(data.device if isinstance(data, Tensor) else None), None
+    if is_a(data, "pandas", "DataFrame"):
+        kind, data = Kind(labels=(data.index, data.columns)), _frame_values(data)
+    elif is_a(data, "pandas", "Series"):
+        kind, data = Kind(labels=(data.index, [data.name])), _frame_values(data.to_frame())[:, 0]
+    elif isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.stack(data)
+    if isinstance(data, np.ma.MaskedArray):
+        observed, data = ~as_tensor(data.mask) if np.ma.is_masked(data) else None, data.data
+    return Array(computable(as_tensor(data)), observed, kind)
+
+
+def refuse_infinities(values: Tensor) -> None:
+    if values.isinf().any():
+        raise ValueError("the input holds infinities; set them to NaN to mark them missing")
 
 
 @dataclass(frozen=True)
@@ -43,10 +93,8 @@ class Input:
     def with_gaps(self, part: slice, device: torch.device) -> Tensor:
         """Some matrices of a real batch, as floats with NaN where missing."""
         assert self.values is not None
-        values = self.values[part].to(device, _float_type(self.values))
-        if self.observed is None:
-            return values
-        return values.where(self.observed[part].to(device), torch.nan)
+        observed = None if self.observed is None else self.observed[part]
+        return Array(self.values[part], observed, self.kind).with_gaps(device)
 
 
 def read_input(
@@ -58,28 +106,14 @@ def read_input(
     """
     if is_sparse(data):
         return _read_entries(data, mask, device)
-    data = _computed(data)
-    kind = Kind(data.device) if isinstance(data, Tensor) else Kind()
-    if _is_frame(data):
-        kind, data = Kind(labels=(data.index, data.columns)), _frame_values(data)
-    hidden = None
-    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
-        data = np.ma.stack(data)
-    if isinstance(data, np.ma.MaskedArray):
-        hidden, data = np.ma.getmaskarray(data), data.data
-    values = computable(as_tensor(data))
-    if values.ndim not in (2, 3) or 0 in values.shape:
+    array = read_array(data)
+    if array.values.ndim not in (2, 3) or 0 in array.values.shape:
         raise ValueError(
             "expected a matrix, or a batch of matrices, with at least one row and one column; "
-            f"got shape {tuple(values.shape)}"
+            f"got shape {tuple(array.values.shape)}"
         )
-    target = values.device if device is None else require_device(device)
-    observed = None if mask is None else _read_mask(mask, values)
-    if hidden is not None:
-        shown = ~as_tensor(hidden).to(values.device)
-        observed = shown if observed is None else observed & shown
-    batched = values.ndim == 3
-    observed = None if observed is None else observed.expand(values.shape)
+    target, batched = array.kind.device_for(device), array.values.ndim == 3
+    values, observed, kind = array.masked(mask, fewest_axes=2)
 
     def matrix(index: int) -> Observations:
         one, seen = values, observed
@@ -107,13 +141,13 @@ def as_coo(data: Any) -> Tensor:
             f"got shape {tuple(data.shape)}"
         )
     if isinstance(data, Tensor):
-        return computable(data).to_sparse_coo().to(_float_type(data))
+        return computable(data).to_sparse_coo().to(float_type(data))
     listed = data.tocoo()
     values = as_tensor(listed.data)
     index = torch.from_numpy(np.array(listed.coords, np.int64))
     return torch.sparse_coo_tensor(
         index,
-        values.to(_float_type(values)),
+        values.to(float_type(values)),
         data.shape,
         is_coalesced=bool((index[0] * data.shape[1] + index[1]).diff().gt(0).all()),
         check_invariants=False,
@@ -132,8 +166,7 @@ def _read_entries(data: Any, mask: Any, device: str | torch.device | None) -> In
         warnings.warn(message, UserWarning, stacklevel=5)
     device = listed.device if device is None else require_device(device)
     index, values = listed.indices().to(device, torch.int32), listed.values().to(device)
-    if values.isinf().any():
-        raise ValueError("the input holds infinities; set them to NaN to mark them missing")
+    refuse_infinities(values)
     if (missing := values.isnan()).any():
         index, values = index[:, ~missing], values[~missing]
     shape = (listed.shape[0], listed.shape[1])
@@ -159,15 +192,17 @@ def _computed(data: Any) -> Any:
     return data.compute() if hasattr(type(data), "compute") else data
 
 
-def _is_frame(data: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+def is_a(data: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing a package that the caller has not."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
 def _frame_values(frame: Any) -> np.ndarray:
     refused = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
     if refused:
         raise TypeError(
-            f"these columns are not numbers; drop or convert them: {', '.join(refused)}"
+            "these columns are not numbers; drop or convert them, or make times and names the "
+            f"index with set_index: {', '.join(refused)}"
         )
     if any(dtype.kind == "c" for dtype in frame.dtypes):
         return np.asarray(frame.to_numpy(np.complex128, na_value=np.nan))
@@ -201,7 +236,7 @@ def _converted(values: Tensor, device: torch.device) -> Tensor:
     if values.is_complex():
         dtype, copies = torch.promote_types(values.dtype, torch.complex64), _EMBEDDING_COPIES
     else:
-        dtype = torch.uint8 if values.dtype == torch.uint8 else _float_type(values)
+        dtype = torch.uint8 if values.dtype == torch.uint8 else float_type(values)
     in_order = values.is_contiguous() or values.mT.is_contiguous()
     if copies > 1 or not (in_order and dtype == values.dtype and device == values.device):
         remedy = "pass fewer rows, or a contiguous float32 array or memory map on the CPU"
@@ -210,29 +245,29 @@ def _converted(values: Tensor, device: torch.device) -> Tensor:
     return values.to(device, dtype)
 
 
-def _float_type(values: Tensor) -> torch.dtype:
+def float_type(values: Tensor) -> torch.dtype:
     if values.is_complex():
         raise TypeError("a complex matrix must be dense; put NaN where entries are missing")
     single = values.dtype == torch.float32 or values.dtype.itemsize <= 2
     return torch.float32 if single else torch.float64
 
 
-def _read_mask(mask: Any, values: Tensor) -> Tensor:
+def _read_mask(mask: Any, values: Tensor, fewest_axes: int) -> Tensor:
     if is_sparse(mask):
         raise TypeError("the mask must be dense; or pass the observed entries as a sparse matrix")
-    observed, (m, n) = as_tensor(_computed(mask)).to(values.device), values.shape[-2:]
-    if observed.shape == (m,) and m == n > 1:
-        raise ValueError(
-            f"a mask of {m} values could be for the rows or the columns of a square matrix; "
-            "pass mask[:, None] for the rows, or mask[None, :] for the columns"
-        )
-    if observed.shape in ((m,), (n,)):
+    observed, (m, n) = computable(as_tensor(_computed(mask))).to(values.device), values.shape[-2:]
+    if fewest_axes == 2 and observed.shape in ((m,), (n,)):
+        if m == n > 1:
+            raise ValueError(
+                f"a mask of {m} values could be for the rows or the columns of a square matrix; "
+                "pass mask[:, None] for the rows, or mask[None, :] for the columns"
+            )
         observed = observed[:, None] if len(observed) == m else observed[None]
     sides = zip(observed.shape[::-1], values.shape[::-1], strict=False)
-    if not (2 <= observed.ndim <= values.ndim and all(k in (1, whole) for k, whole in sides)):
+    if not (fewest_axes <= observed.ndim <= values.ndim and all(k in (1, n) for k, n in sides)):
         raise ValueError(
             f"the mask has shape {tuple(observed.shape)} but the data has {tuple(values.shape)}; "
-            "give a value for each cell, each row or each column"
+            "give it every axis, with the length 1 where it repeats"
         )
     if observed.dtype != torch.bool and not ((observed == 0) | (observed == 1)).all():
         raise ValueError("the mask must be True (or 1) where observed and False (or 0) elsewhere")
