@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from lrpca.core.algebra.factors import precondition
+from lrpca.core.algebra.proximal import soft, svt
 from lrpca.core.data.observations import Observations
 from lrpca.core.residuals.lines import median_residuals
 from lrpca.core.solver import Solver, State
@@ -30,6 +31,8 @@ __all__ = [
     "median_residuals",
     "precondition",
     "save_checkpoint",
+    "soft",
+    "svt",
     "train",
 ]
 
