@@ -1,5 +1,6 @@
 """`decompose`, and the names of the methods."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -12,6 +13,7 @@ from lrpca.core.fit import Record
 from lrpca.core.result import Result
 from lrpca.core.solver import Solver
 from lrpca.network.checkpoint import load_pretrained
+from lrpca.network.plain import solve_plainly
 from lrpca.solvers import SOLVERS
 
 # The checkpoint behind each learned method.
@@ -23,7 +25,7 @@ def decompose(
     Y: Any,
     rank: int | None = None,
     *,
-    method: str | Solver[Any] = "lrpca",
+    method: str | torch.nn.Module = "lrpca",
     mask: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -38,7 +40,9 @@ def decompose(
             entries, so what it does not store is missing.
         rank: The rank of the low-rank part. The default method takes it as an upper bound, and
             finds it when it is None.
-        method: A method's name, or a module such as `load_pretrained` returns.
+        method: A method's name, or a module such as `load_pretrained` returns. Any other module
+            that maps Y to a `lrpca.nn.Split` gets the input as it is, and its two parts are the
+            result. It has no use for `rank`, `tol` and `max_iter`.
         mask: True where an entry is observed. It may have one value for each row, or each column.
         tol: How closely the clean entries must be fitted for the status "exact", relative to the
             root mean square of the low-rank part. The default is 1e-5.
@@ -53,6 +57,16 @@ def decompose(
     Warns:
         ConvergenceWarning: If the method did not converge, or the model does not fit the data.
     """
+    if isinstance(method, torch.nn.Module) and not isinstance(method, Solver):
+        rank = None if rank == getattr(method, "rank", None) else rank
+        asked = {"rank": rank, "tol": tol, "max_iter": max_iter}
+        if unused := [name for name, value in asked.items() if value is not None]:
+            message = f"{type(method).__name__} takes Y alone, and ignores {' and '.join(unused)}"
+            warnings.warn(message, UserWarning, stacklevel=2)
+        result = solve_plainly(method, Y, mask, device)
+        if progress is not None:
+            progress(result.history[-1])
+        return result
     solver = solver_for(method)
     options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "progress": progress}
     try:
@@ -70,7 +84,7 @@ def methods_that(suit: Callable[[Solver[Any]], bool]) -> tuple[str, ...]:
 def solver_for(method: str | Solver[Any]) -> Solver[Any]:
     solver = _named(method) if isinstance(method, str) else method
     if not isinstance(solver, Solver):
-        raise TypeError(f"method must be a name or one of lrpca's modules, got {method!r}")
+        raise TypeError(f"method must be a name or a torch module, got {method!r}")
     return solver
 
 

@@ -1,25 +1,36 @@
 """Saving and loading networks: our safetensors, Lightning's from a run, and the authors' .mat."""
 
 import json
+import math
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
 
-from lrpca.network.architectures import ARCHITECTURES, Architecture, find_architecture
+from lrpca.network.architectures import (
+    ARCHITECTURES,
+    Architecture,
+    construct,
+    describe,
+    find_architecture,
+    is_loadable,
+    known_arguments,
+)
 from lrpca.network.files import FORMAT_VERSION, Header, Weights, damaged, digest, locate, read
 from lrpca.network.masks import MaskLayer
 from lrpca.network.paper import PaperNetwork
 from lrpca.network.unfolded import UnfoldedNetwork
 
 
-def load_pretrained(source: str | os.PathLike[str] = "default") -> UnfoldedNetwork[Any]:
-    """A trained network, on the CPU.
+def load_pretrained(source: str | os.PathLike[str] = "default") -> Any:
+    """A trained network, on the CPU and in evaluation mode.
 
     A network of your own loads if its class has been imported, or is installed under the entry
     point group `lrpca.networks`. A file never causes any other import.
@@ -41,16 +52,31 @@ def training_config(source: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def save_checkpoint(
-    network: UnfoldedNetwork[Any],
+    network: nn.Module,
     path: str | os.PathLike[str],
     training: Mapping[str, Any] | None = None,
+    *,
+    config: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write `network` to a new safetensors file, whole or not at all."""
-    path = Path(path)
+    """Write `network` to a new safetensors file, whole or not at all.
+
+    Args:
+        network: One of ours, or any module of your own.
+        path: The file. It must not exist.
+        training: Any JSON values to keep with it, which `training_config` returns.
+        config: The arguments of its constructor, as JSON values. It is not needed for the default
+            arguments, for a module that was loaded, or for one with a method `config()`.
+    """
+    path, network = Path(path), getattr(network, "_orig_mod", network)  # From torch.compile.
     if path.exists():
         raise FileExistsError(f"{path} exists already; remove it or choose another name")
-    weights = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
-    content = safetensors.torch.save(weights, header_of(network, training or {}))
+    header = header_of(network, training or {}, config)
+    # Safetensors takes neither complex128 nor tensors that share memory, as tied weights do.
+    weights = {
+        name: (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).cpu().contiguous()
+        for name, x in network.state_dict().items()
+    }
+    content = safetensors.torch.save({name: x.clone() for name, x in weights.items()}, header)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         partial.write_bytes(content)
@@ -59,81 +85,120 @@ def save_checkpoint(
         partial.unlink(missing_ok=True)
 
 
-def header_of(network: UnfoldedNetwork[Any], training: Mapping[str, Any]) -> Header:
+def header_of(
+    network: nn.Module, training: Mapping[str, Any], config: Mapping[str, Any] | None = None
+) -> Header:
     """All that a file must say besides the weights."""
-    try:
-        config = json.dumps(network.config())
-    except TypeError as error:
-        raise TypeError(
-            f"{type(network).__qualname__} cannot be saved, since its constructor's arguments must "
-            f"be JSON values ({error}); pass such values, or define config()"
-        ) from error
-    _check_rebuilds(network, config)
-    header = {
+    description = describe(network, config)
+    is_guess = config is None and known_arguments(network) is None
+    _check_rebuilds(network, description["config"], is_guess)
+    header = description | {
         "format_version": str(FORMAT_VERSION),
-        "architecture": network.architecture,
-        "module": type(network).__module__,
-        "config": config,
+        "config": json.dumps(description["config"]),
         "training": json.dumps(training),
     }
     return header | {"sha256": digest(header, network.state_dict())}
 
 
-def _check_rebuilds(network: UnfoldedNetwork[Any], config: str) -> None:
+def _check_rebuilds(network: nn.Module, config: Mapping[str, Any], is_guess: bool) -> None:
     """Loading calls the constructor, so what was changed after that would be lost."""
-    name = type(network).__qualname__
+    refusal = f"{type(network).__qualname__} cannot be saved, since"
+    if not is_loadable(type(network)):
+        raise TypeError(f"{refusal} its class is a library's; build it in a class of your own")
+    remedy = "make that change in a subclass's constructor"
+    if not isinstance(network, UnfoldedNetwork):
+        remedy = "give its constructor's arguments as config={...}, and build every part there"
     try:
-        rebuilt = _parts(_construct(type(network), config))
+        rebuilt = _parts(_construct(type(network), config, network.state_dict()), is_guess)
     except TypeError as error:
-        cause = f"its constructor does not take what config() returns ({error})"
-        raise TypeError(f"{name} cannot be saved, since {cause}") from error
-    own = {path: part for path, part in _parts(network).items() if path.split(".")[0] != "masks"}
+        given = "what config() returns" if hasattr(network, "config") else f"config={config}"
+        raise TypeError(f"{refusal} its constructor does not take {given} ({error})") from error
+    own = _parts(network, is_guess)
     for path in own | rebuilt:
-        if own.get(path) != rebuilt.get(path):
+        is_mask_layer = isinstance(network, UnfoldedNetwork) and path.split(".")[0] == "masks"
+        if own.get(path) != rebuilt.get(path) and not is_mask_layer:
             raise ValueError(
-                f"{name} cannot be saved, since {path} is {own.get(path, 'absent')} and would load "
-                f"as {rebuilt.get(path, 'nothing')}; make that change in a subclass's constructor"
+                f"{refusal} {path} is {own.get(path, 'absent')} and would load as "
+                f"{rebuilt.get(path, 'nothing')}; {remedy}"
             )
 
 
-def _parts(network: UnfoldedNetwork[Any]) -> dict[str, str]:
+def _parts(network: nn.Module, with_attributes: bool) -> dict[str, str]:
     """Classes go by name, since a notebook defines one anew whenever its cell is run."""
-    kinds = {path: type(x) for path, x in network.named_modules(remove_duplicate=False)}
-    parts = {path: f"{kind.__module__}.{kind.__qualname__}" for path, kind in kinds.items()}
-    return parts | {
-        path: f"a tensor of shape {shape}" for path, shape in shapes_of(network).items()
-    }
+    parts = {}
+    for path, module in network.named_modules(remove_duplicate=False):
+        parts[path] = f"{type(module).__module__}.{type(module).__qualname__}"
+        for name, value in vars(module).items() if with_attributes else ():
+            if name != "training" and name[0] != "_" and _is_json(value):
+                parts[f"{path}.{name}".lstrip(".")] = json.dumps(value)
+    return parts | {path: f"a tensor of shape {x}" for path, x in shapes_of(network).items()}
 
 
-def shapes_of(module: torch.nn.Module) -> dict[str, tuple[int, ...]]:
+def _is_json(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_json, value))
+    return isinstance(value, int | float | str | None)
+
+
+def shapes_of(module: nn.Module) -> dict[str, tuple[int, ...]]:
     return {path: tuple(value.shape) for path, value in module.state_dict().items()}
 
 
-def _construct(kind: Architecture, config: str) -> UnfoldedNetwork[Any]:
-    with torch.random.fork_rng(devices=[]):  # A constructor may draw its starting weights.
-        return kind(**json.loads(config))
+class _Budget(TorchFunctionMode):
+    """Stops a constructor that makes far more than these weights, as for a billion layers."""
+
+    _FACTORIES = (torch.empty, torch.full, torch.ones, torch.rand, torch.randn, torch.zeros)
+
+    def __init__(self, weights: Weights) -> None:
+        super().__init__()
+        self.calls = 20_000 + 100 * len(weights)
+        self.entries = 10**8 + 10 * sum(x.numel() for x in weights.values())
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        self.calls -= 1
+        if func in self._FACTORIES and args:
+            self.entries -= math.prod(args[0] if isinstance(args[0], Sequence) else args)
+        if min(self.calls, self.entries) < 0:
+            raise ValueError("its arguments ask for a network far larger than its weights")
+        return func(*args, **(kwargs or {}))
 
 
-def _build(path: Path, header: Header, weights: Weights) -> UnfoldedNetwork[Any]:
+def _construct(kind: Architecture, config: Mapping[str, Any], weights: Weights) -> Any:
+    with _Budget(weights):
+        return construct(kind, config)
+
+
+def _build(path: Path, header: Header, weights: Weights) -> nn.Module:
     kind = find_architecture(path, str(header.get("architecture")), header.get("module"))
-    if not all(value.isfinite().all() for value in weights.values()):
-        raise damaged(path, "some weights are not finite")
     try:
-        network = _construct(kind, header["config"])
-        if any(name.startswith("masks.") for name in weights):
-            with torch.random.fork_rng(devices=[]):
-                network.masks = MaskLayer()
+        network: nn.Module = _construct(kind, json.loads(header["config"]), weights)
+        if not isinstance(network, UnfoldedNetwork):
+            weights = _in_saved_dtypes(network, weights)
+        elif any(name.startswith("masks.") for name in weights):
+            network.masks = construct(MaskLayer, {})
         network.load_state_dict(weights)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
-        if kind in ARCHITECTURES.values():
-            cause = "it may come from a newer release, so upgrade lrpca"
-        else:
-            cause = (
-                f"the class may have changed since it was saved ({' '.join(str(error).split())})"
-            )
-        raise ValueError(f"{path} does not fit {kind.__qualname__}; {cause}") from error
+        cause = "the class may have changed since it was saved"
+        if kind.__module__.startswith("lrpca."):
+            cause = "it is damaged, or comes from a newer release, so upgrade lrpca"
+        detail = " ".join(str(error).split())[:300]
+        raise ValueError(f"{path} does not fit {kind.__qualname__}; {cause} ({detail})") from error
+    if not all(value.isfinite().all() for value in network.parameters()):
+        raise damaged(path, "some weights are not finite")
     # Ours are the same whatever torch's default dtype is.
     return (network.float() if kind in ARCHITECTURES.values() else network).eval()
+
+
+def _in_saved_dtypes(network: nn.Module, weights: Weights) -> Weights:
+    """Give `network` the precision of `weights`, and those their complex form where it has one."""
+    weights = dict(weights)
+    for name, own in network.state_dict(keep_vars=True).items():
+        if own.is_complex() and not weights[name].is_complex():
+            weights[name] = torch.view_as_complex(weights[name])
+        own.data = own.data.to(weights[name].dtype)
+    return weights
 
 
 def _read_authors_weights(path: Path) -> PaperNetwork:

@@ -26,7 +26,8 @@ def digest(header: Header, weights: Weights) -> str:
         sha.update(str(header.get(key)).encode())
     for name in sorted(weights):
         sha.update(name.encode())
-        sha.update(weights[name].cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+        flat = weights[name].cpu().resolve_conj().contiguous().reshape(-1)
+        sha.update(flat.view(torch.uint8).numpy().tobytes())
     return sha.hexdigest()
 
 
@@ -48,7 +49,10 @@ def read(path: Path) -> tuple[Header, Weights]:
     header, weights = _read_lightning(path) if is_lightning else _read_safetensors(path)
     version = str(header.get("format_version", ""))
     if not version.isdecimal():
-        raise ValueError(f"{path} is not an lrpca checkpoint; give a file that lrpca-train wrote")
+        raise ValueError(
+            f"{path} is not an lrpca checkpoint; give a file from lrpca-train or save_checkpoint, "
+            "or from a TrainingModule that was given the network's config"
+        )
     if int(version) > FORMAT_VERSION:
         raise ValueError(
             f"{path} has the newer checkpoint format {version}, and this release reads up to "
@@ -95,6 +99,7 @@ def _read_lightning(path: Path) -> tuple[Header, Weights]:
         weights = {
             name.removeprefix(LIGHTNING_PREFIX): value.detach()
             for name, value in content["state_dict"].items()
+            if name.startswith(LIGHTNING_PREFIX)  # A loss may have weights too.
         }
         return dict(content[LIGHTNING_HEADER]), weights
     except (AttributeError, LookupError, TypeError, ValueError):

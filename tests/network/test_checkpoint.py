@@ -10,7 +10,10 @@ from scipy.io import savemat
 from lrpca import load_pretrained
 from lrpca.bundled import bundled_folder
 from lrpca.network import checkpoint
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.architectures import build, describe
 from lrpca.network.checkpoint import FORMAT_VERSION, header_of, save_checkpoint, training_config
+from lrpca.network.files import digest
 from lrpca.network.paper import PaperNetwork
 
 SHIPPED = sorted(path.stem for path in bundled_folder("checkpoints").glob("*.safetensors"))
@@ -143,3 +146,85 @@ def test_objects_in_a_ckpt_are_not_built(tmp_path, dump):
     with pytest.raises(ValueError, match="objects other than tensors"):
         load_pretrained(tmp_path / "model.ckpt")
     assert not witness.exists()
+
+
+class Plain(torch.nn.Module):
+    def __init__(self, width=3, depth=1, gain=1.0):
+        super().__init__()
+        self.gain = gain
+        self.masks = torch.nn.ModuleList(torch.nn.Linear(width, width) for _ in range(depth))
+        self.tied, self.norm = self.masks[0], torch.nn.BatchNorm1d(width)
+        self.turn = torch.nn.Parameter(torch.randn(2, dtype=torch.complex128))
+        self.register_buffer("limit", torch.tensor(torch.inf))
+
+
+def test_a_plain_module_comes_back_whole_and_saves_again(tmp_path):
+    network = Plain(4, gain=2.0).double()
+    save_checkpoint(network, tmp_path / "first", config={"width": 4, "gain": 2.0})
+    save_checkpoint(load_pretrained(tmp_path / "first"), tmp_path / "second")
+    loaded = load_pretrained(tmp_path / "second")
+    assert type(loaded) is Plain and loaded.gain == 2 and loaded.tied is loaded.masks[0]
+    torch.testing.assert_close(loaded.state_dict(), network.state_dict(), rtol=0, atol=0)
+
+
+def test_a_file_keeps_the_defaults_of_its_day(tmp_path, monkeypatch):
+    save_checkpoint(Plain(), tmp_path / "model")
+    monkeypatch.setattr(Plain.__init__, "__defaults__", (3, 1, 5.0))
+    assert load_pretrained(tmp_path / "model").gain == 1
+
+
+@pytest.mark.parametrize(
+    ("network", "config", "message"),
+    [
+        (Plain(gain=2.0), None, "gain is 2.0 and would load as 1.0; give its constructor's arg"),
+        (Plain(4), {"width": 5}, r"shape \(4, 4\) and would load as"),
+        (Plain(), {"widht": 3}, "does not take config="),
+        (Plain(), {"width": torch.nn.ReLU()}, "must be JSON values"),
+        (torch.nn.Linear(2, 2), {"in_features": 2, "out_features": 2}, "a class of your own"),
+    ],
+)
+def test_a_module_that_would_load_as_another_is_not_saved(network, config, message, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=message):
+        save_checkpoint(network, tmp_path / "model", config=config)
+    assert not list(tmp_path.iterdir())
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def config(self):
+        return {"inner": describe(self.inner)}
+
+    @classmethod
+    def from_config(cls, config):
+        return cls(build(config["inner"]))
+
+
+def test_a_class_may_describe_and_rebuild_itself(tmp_path):
+    save_checkpoint(Wrapper(PaperNetwork(2, guarded=False)), tmp_path / "model")
+    assert load_pretrained(tmp_path / "model").inner.config()["guarded"] is False
+
+
+def rewritten(network, path, **changes):
+    header, weights = header_of(network, {}) | changes, {"weight": torch.ones(2)}
+    save_file(weights, path, header | {"sha256": digest(header, weights)})
+    return path
+
+
+@pytest.mark.parametrize(
+    ("kind", "config"),
+    [(AdaptiveNetwork, {"layers": 10**9}), (Plain, {"depth": 10**9}), (Plain, {"width": 10**6})],
+)
+def test_a_file_that_claims_a_huge_network_is_refused_before_it_is_built(kind, config, tmp_path):
+    with pytest.raises(ValueError, match=r"far larger than its weights|layers is a whole number"):
+        load_pretrained(rewritten(kind(), tmp_path / "model", config=json.dumps(config)))
+
+
+@pytest.mark.parametrize(
+    ("name", "module"), [("Linear", "torch.nn.modules.linear"), ("system", "os")]
+)
+def test_a_file_cannot_name_a_function_or_a_class_of_torch(name, module, tmp_path):
+    with pytest.raises(ValueError, match="whose class is not imported"):
+        load_pretrained(rewritten(Plain(), tmp_path / "model", architecture=name, module=module))
