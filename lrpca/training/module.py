@@ -12,9 +12,9 @@ from torch import Tensor
 from lrpca.network.checkpoint import header_of, shapes_of
 from lrpca.network.files import LIGHTNING_HEADER, LIGHTNING_PREFIX, migrated
 from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.batch_unrolling import step_losses
 from lrpca.training.plan import Fit, Loss, Stage, TailFit, plan_stages
 from lrpca.training.problem import Learner, ProblemSource
+from lrpca.training.steps import step_losses
 
 _MOST_FAILURES_IN_A_ROW = 20
 # Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.
