@@ -14,12 +14,10 @@ Each of them asks `is_plain` first. Whatever is left goes to `reference`.
 
 import torch
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
-from torch.autograd import forward_ad
-from torch.compiler import is_compiling
 
 from lrpca.kernels.cpu.outputs import SPAN
 from lrpca.kernels.cuda import trial
+from lrpca.kernels.plain import is_plain
 from lrpca.kernels.spec import Matrix, Pair
 
 _FUSED_DTYPES = {
@@ -27,38 +25,24 @@ _FUSED_DTYPES = {
     (torch.float32, torch.float32),
     (torch.float64, torch.float64),
 }
-# The Triton kernel counts lines in 32 bits.
+# The Triton kernel counts the lines of a whole batch in 32 bits.
 _MOST_TRITON_LINES = 1 << 30
 # Past this rank the arithmetic outweighs the calls, and BLAS does it better.
 _MOST_RANK = 16
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-
-
-def is_plain(*tensors: Tensor) -> bool:
-    """Whether they have memory of their own, and nothing traces or transforms torch's operations.
-
-    Only then may a kernel, or the host, read them behind torch's back.
-    """
-    # Dynamo knows the answer to this one, and so never meets the calls that it cannot trace.
-    if is_compiling():
-        return False
-    if _are_functorch_transforms_active() or _len_torch_dispatch_stack() or _is_tracing():
-        return False
-    for tensor in tensors:
-        if type(tensor) not in _PLAIN_TYPES or tensor.is_meta:
-            return False
-    return forward_ad._current_level < 0
 
 
 def backend_for(matrix: Matrix) -> str:
     """The backend that sweeps `matrix`: "numba", "triton" or "torch"."""
+    return backend_for_memory(matrix) if is_plain(matrix.values) else "torch"
+
+
+def backend_for_memory(matrix: Matrix) -> str:
+    """`backend_for` tensors that are known to have memory, as they do within an operation."""
     values = matrix.values
-    if not is_plain(values) or values.ndim > 2:
-        return "torch"
     fused = (values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
-    if not (fused and (matrix.is_by_rows() or matrix.is_by_columns())):
+    if not (fused and values.numel() and (matrix.is_by_rows() or matrix.is_by_columns())):
         return "torch"
-    if values.is_cuda and max(values.shape) <= _MOST_TRITON_LINES:
+    if values.is_cuda and values.numel() // min(values.shape[-2:]) <= _MOST_TRITON_LINES:
         return "triton" if trial.triton_works(values.device, values.dtype) else "torch"
     return "numba" if values.is_cpu else "torch"
 

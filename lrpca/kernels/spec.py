@@ -110,6 +110,18 @@ class Sums(NamedTuple):
     weight: Pair
 
 
+class Gradients(NamedTuple):
+    """Those of a pass that come by way of Ψ and W."""
+
+    values: Tensor
+    """Without entries, unless it was asked for."""
+    softness: Tensor
+    """One for each matrix, as a column."""
+    gain: Pair
+    threshold: Pair
+    factors: Pair
+
+
 class LineSamples(NamedTuple):
     """For each side, the lines of the other that were `picked`, as the rows of `stored`."""
 

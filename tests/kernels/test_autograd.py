@@ -10,7 +10,7 @@ SHAPES = ("clamp", "smooth")
 def leaves(m, n, rank=2, probes=(3, 2), features=(1, 2), dtype=torch.float64, data=False):
     """Values, softness, then gain, factor, threshold, probe and feature for rows and columns.
 
-    With `data`, the values and gains want gradients too, which takes another path.
+    With `data`, the values and gains want gradients too.
     """
     generator = torch.Generator().manual_seed(0)
 

@@ -36,7 +36,7 @@ def test_a_backend_knows_only_itself_the_types_and_the_reference():
     for backend in ("reference", "cpu", "cuda"):
         used = {name for module in FILES if within(module, backend) for name in imports_of(module)}
         assert "lrpca.kernels.spec" in used
-        shared = ("reference", "spec", "scalars", "notice")
+        shared = ("reference", "spec", "scalars", "notice", "plain")
         assert [x for x in used if not within(x, backend, *shared)] == []
 
 

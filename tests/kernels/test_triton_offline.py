@@ -44,7 +44,7 @@ def test_compiles_without_spills(capability, dtype, backward, tmp_path):
     module = import_module(f"lrpca.kernels.cuda.{'backward' if backward else 'dense'}")
     kernel, problem = module.kernel, trial._problem(CPU, dtype, True)
     assert all(p.do_not_specialize for p in kernel.params), "a launch would compile other code"
-    arguments = module.prepare(*problem, *[reference.sweep(*problem)] * backward)[1]
+    arguments = module.prepare(*problem, *[True] * backward)[1]
     types = [TYPES[x.dtype] if isinstance(x, torch.Tensor) else "i32" for x in arguments]
     source = triton.compiler.ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
@@ -83,8 +83,13 @@ def test_a_pass_fills_a_device_with_bounded_scratch(shape):
                 assert scratch <= max(m * n / 16, 16 * (m * rows + n * cols))
 
 
+def test_a_large_batch_fills_a_device_with_one_program_for_each_matrix():
+    assert grid_for(64, 64, 3, 3, 1024)[:2] == (1, 1)
+    assert grid_for(64, 64, 3, 3, 16)[:2] == (2, 2)
+
+
 def test_the_check_on_first_use_gives_a_program_several_tiles():
-    (slabs, panels), _, _ = triton_gpu.prepare(*trial._problem(CPU, torch.float32, True))
+    (_, slabs, panels), _, _ = triton_gpu.prepare(*trial._problem(CPU, torch.float32, True))
     assert 1 < 32 * slabs < trial._SHAPE[0] and 1 < 32 * panels < trial._SHAPE[1]
 
 

@@ -9,8 +9,9 @@ from packaging.version import Version
 import lrpca
 from lrpca import kernels
 from lrpca.api import METHODS
-from lrpca.kernels import Influence, Matrix, Pair, autograd, reference
+from lrpca.kernels import Influence, Matrix, Pair, backends, direct, reference
 from lrpca.kernels.cuda import trial
+from tests.kernels.test_operation import batch, looped, swept, with_gradients
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 if not (INTERPRETED or torch.cuda.is_available()):
@@ -28,8 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def triton_in_the_interpreter(monkeypatch):
     if INTERPRETED:
         monkeypatch.setattr(trial, "_SHAPE", (33, 9))
-        for module in (kernels, kernels.dense):
-            monkeypatch.setattr(module, "backend_for", lambda matrix: "triton")
+        for module in (backends, direct):
+            monkeypatch.setattr(module, "backend_for_memory", lambda matrix: "triton")
 
 
 def arguments(m, n, dtype=torch.float32, shape="clamp", gaps=None, rank=3, widths=(4, 2, 1, 6)):
@@ -114,8 +115,10 @@ def test_gradients_match_the_reference(dtype, shape, gaps, size, monkeypatch):
     softness = factors.rows.new_tensor(0.4)
     pairs = (influence.threshold, factors, *rest)
     inputs = [x.requires_grad_() for x in (softness, *(side for pair in pairs for side in pair))]
-    monkeypatch.setattr(autograd, "_by_reference", None)
-    monkeypatch.setattr("lrpca.kernels.cuda.backward.grid_for", lambda *_: (2, 2, None))
+    inputs += [x.requires_grad_() for x in (*matrix.gain, matrix.values) if x.is_floating_point()]
+    assert trial.triton_works(DEVICE, dtype, backward=True)
+    monkeypatch.setattr(reference.dense, "gradients", None)
+    monkeypatch.setattr(triton_gpu, "grid_for", lambda *_: (2, 2, None))
     gradients = []
     for sweep in (kernels.sweep, reference.sweep):
         pull, weight = sweep(matrix, factors, influence._replace(softness=softness), *rest)
@@ -123,6 +126,14 @@ def test_gradients_match_the_reference(dtype, shape, gaps, size, monkeypatch):
         gradients.append(torch.autograd.grad(loss, inputs))
     close = 1e-7 if dtype == torch.float64 else 1e-3
     torch.testing.assert_close(*gradients, rtol=close, atol=close)
+
+
+@pytest.mark.parametrize(("shape", "programs"), [("clamp", 1), ("smooth", 2)])
+def test_a_batch_gives_what_a_loop_gives(shape, programs, monkeypatch):
+    monkeypatch.setattr(triton_gpu, "grid_for", lambda *_: (programs, programs, None))
+    tensors = [x.to(DEVICE) for x in batch(37, 34, 2, torch.float32)]
+    found, expected = (with_gradients(f, tensors, shape=shape) for f in (swept, looped))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("backward", [False, True])

@@ -1,182 +1,109 @@
-"""The backward pass in Numba, derived by hand."""
+"""The backward pass, derived by hand, as one more form of the pass.
 
-from typing import Any
+The gradient of Ψ is the product of its probes, and that of W the product of its features. Each
+line gets the gradients of its factor, and then those of its gain, its threshold and the softness.
+"""
 
-import numpy as np
-import torch
-from torch import Tensor
+from lrpca.kernels.cpu.band import FACTOR, GAIN, THRESHOLD, Rectangle, Terms
+from lrpca.kernels.cpu.band_strips import StripBand
+from lrpca.kernels.cpu.codegen.columns import Columns
+from lrpca.kernels.cpu.codegen.simd import Code, Pointer, Value, View
+from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO
 
-from lrpca.kernels.cpu.jit import compiled
-from lrpca.kernels.cpu.threads import run_parts
-from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Pair
-
-Array = np.ndarray
-_STRIP = 512
-_MIN_ENTRIES_PER_THREAD = 1 << 16
-# Sums may be reordered, but NaN must keep its meaning.
-_LOOSE = {"reassoc", "contract"}
+# How many sums follow those of the factor.
+OTHER_SUMS = 3
 
 
-@compiled(fastmath=_LOOSE)
-def _add_product(out: Array, sign: float, row: Array, cols: Array) -> None:
-    """out += sign * row @ cols."""
-    for k in range(len(row)):
-        scale = out.dtype.type(sign * row[k])
-        for j in range(len(out)):
-            out[j] += scale * cols[k, j]
+class BackwardBand(StripBand):
+    def __init__(self, code: Code, area: Rectangle, d_values: View) -> None:
+        """Its stack is one band. `d_values` has no rows unless it is wanted."""
+        # The thresholds are to be packed as they are, and not as `Smooth` wants them.
+        super().__init__(code, area._replace(smooth=None), wide=False)
+        self.is_smooth = area.smooth is not None
+        self.d_values = Columns(d_values.data, d_values.width, d_values.height, d_values.down)
+        self.others = code.scratch(OTHER_SUMS * self.tile, self.real)
+        """A tile for each of the rows' other sums."""
 
+    def count_sums(self, other: Terms) -> Value:
+        return other.factor.width + OTHER_SUMS
 
-@compiled(fastmath=_LOOSE)
-def _multiply_out(entries: Array, row: Array, cols: Array, row_out: Array, cols_out: Array) -> None:
-    """row_out += cols @ entries, and cols_out += outer(row, entries)."""
-    for k in range(len(cols)):
-        total = entries.dtype.type(0)
-        for j in range(len(entries)):
-            total += entries[j] * cols[k, j]
-        row_out[k] += total
-    for k in range(len(row)):
-        scale = row[k]
-        for j in range(len(entries)):
-            cols_out[k, j] += scale * entries[j]
+    def run(self, blocks: Value) -> None:
+        code, rank = self.code, self.rows.factor.width
+        code.clear(self.others, OTHER_SUMS * self.tile)
+        for start in code.range(blocks, 0, self.length):
+            tiles = (blocks - start).at_most(self.length)
+            for tile in code.range(tiles):
+                for _ in self.bands():
+                    self._run_tile(start + tile, self.strips + tile * self.tile)
+            right = self.panel + start * self.block + FACTOR * self.lanes
+            self._add_to_rows(self.strips, right, tiles, rank, self.rows.packed * self.height)
+        for k in code.range(OTHER_SUMS):
+            rows = [self.across(self.others, k * self.height + row) for row in range(self.height)]
+            out = self.first_record + (self.rows.packed + rank + k) * self.height
+            out[0] = out.load(self.height) + code.totals(rows)
 
-
-@compiled(fastmath=_LOOSE)
-def _through_clamp(e: Array, d: Array, weight: Array, limit: Array, soft: Any) -> float:
-    """In place: from residuals `e`, gradients of the pulls `d` and thresholds `limit`, to pulls
-    `e`, gradients of the estimate `d`, weights, and gradients of the thresholds `limit`.
-
-    Returns the gradient of the softness. The weights are flat, and pass nothing back.
-    """
-    real = e.dtype.type
-    zero, to_softness = real(0), real(0)
-    for j in range(len(e)):
-        residual, edge, incoming = e[j], limit[j], d[j]
-        side, inside = real(residual > edge) - real(residual < -edge), real(abs(residual) <= edge)
-        edge = side * edge if side != zero else zero
-        to_softness += edge * incoming
-        e[j] = residual if inside != zero else soft * edge
-        d[j], weight[j], limit[j] = -inside * incoming, inside, soft * side * incoming
-    return to_softness
-
-
-@compiled(fastmath=_LOOSE, error_model="numpy")
-def _through_smooth(e: Array, d: Array, weight: Array, limit: Array, soft: Any) -> float:
-    """As `_through_clamp`, but `weight` comes in holding the gradients of the weights."""
-    real = e.dtype.type
-    zero, one, four, far = real(0), real(1), real(4), real(LARGEST_RATIO)
-    to_softness = zero
-    for j in range(len(e)):
-        edge, incoming = limit[j], d[j]
-        ratio = e[j] / edge
-        present, near = real(abs(ratio) < real(FARTHEST_RATIO)), real(abs(ratio) <= far)
-        ratio = max(-far, min(far, ratio)) if present != zero else zero
-        cube = abs(ratio) * ratio * ratio
-        inverse = present / (one + soft * cube + cube * abs(ratio))
-        w, lost = (one + soft * cube) * inverse, cube * abs(ratio) * inverse
-        d_w = incoming * ratio * edge + weight[j]
-        # This times `ratio` is the gradient that reaches the residual through its weight.
-        slope = -near * d_w * (four + soft * cube) * inverse * (ratio * ratio * inverse) / edge
-        to_softness += d_w * lost * (cube * inverse)
-        e[j], weight[j] = w * ratio * edge, w
-        d[j] = -near * incoming * w - slope * ratio
-        limit[j] = (one - near) * incoming * w * ratio - slope * ratio * ratio
-    return to_softness
-
-
-@compiled(fastmath=_LOOSE)
-def _backward_strip(
-    values: Array,
-    mask: Array,
-    bounds: tuple[int, int, int],
-    rows: tuple[Array, ...],
-    cols: tuple[Array, ...],
-    softness: float,
-    smooth: bool,
-    d_rows: tuple[Array, ...],
-    d_cols: tuple[Array, ...],
-) -> float:
-    """Some rows of a strip of columns, whose terms come transposed. Returns d_softness."""
-    top, bottom, first = bounds
-    gain, threshold, factor, probe, feature, d_pull, d_weight = rows
-    col_gain, col_threshold, col_factor, col_probe, col_feature, col_d_pull, col_d_weight = cols
-    width, real = col_gain.shape[1], gain.dtype.type
-    zero, half, one, soft = real(0), real(0.5), real(1), real(softness)
-    e, d = np.empty(width, gain.dtype), np.empty(width, gain.dtype)
-    limit, weight = np.empty_like(e), np.empty_like(e)
-    to_col = np.zeros_like(e)
-    d_softness = 0.0
-    for i in range(top, bottom):
-        line, own_gain, own = values[i, first : first + width], gain[i, 0], threshold[i, 0]
-        for j in range(width):
-            e[j], d[j] = real(line[j]) * own_gain * col_gain[0, j], zero
-        if mask.size:
-            seen = mask[i, first : first + width]
-            for j in range(width):
-                e[j] = e[j] if seen[j] else real(np.nan)
-        _add_product(e, -1.0, factor[i], col_factor)
-        _add_product(d, 1.0, d_pull[i], col_probe)
-        _add_product(d, 1.0, probe[i], col_d_pull)
-
-        # Short loops over few arrays, because LLVM vectorises no other kind.
-        for j in range(width):
-            limit[j] = own if own > col_threshold[0, j] else col_threshold[0, j]
-        if smooth:
-            weight[:] = 0
-            _add_product(weight, 1.0, d_weight[i], col_feature)
-            _add_product(weight, 1.0, feature[i], col_d_weight)
-            d_softness += _through_smooth(e, d, weight, limit, soft)
-        else:
-            d_softness += _through_clamp(e, d, weight, limit, soft)
-        to_row = zero
-        for j in range(width):
-            # The larger of the two thresholds takes the gradient, and equal ones share it.
-            share = half * (real(own > col_threshold[0, j]) + real(own >= col_threshold[0, j]))
-            to_row += share * limit[j]
-            to_col[j] += (one - share) * limit[j]
-        d_rows[0][i, 0] += to_row
-        _multiply_out(d, factor[i], col_factor, d_rows[1][i], d_cols[1])
-        _multiply_out(e, d_pull[i], col_d_pull, d_rows[2][i], d_cols[2])
-        _multiply_out(weight, d_weight[i], col_d_weight, d_rows[3][i], d_cols[3])
-    for j in range(width):
-        d_cols[0][0, j] = to_col[j]
-    return d_softness
-
-
-def gradients(
-    values: Tensor, mask: Tensor | None, softness: float, smooth: bool, terms: list[Pair]
-) -> tuple[float, list[Pair]]:
-    """From the gain, threshold, factors, probes, features, and the gradients of both sums:
-    the gradient of the softness, and those of the threshold, factors, probes and features."""
-    data = values.detach().numpy()
-    seen = np.empty((0, 0), np.uint8) if mask is None else mask.numpy().view(np.uint8)
-    rows, cols = (tuple(map(_as_matrix, side)) for side in zip(*terms, strict=True))
-    (m, n), dtype = data.shape, rows[0].dtype
-    parts = max(1, min(torch.get_num_threads(), m * n // _MIN_ENTRIES_PER_THREAD))
-    # The probes and features of one side meet the gradients of the other side's sums.
-    d_rows = tuple(np.zeros((m, term.shape[1]), dtype) for term in (*rows[1:3], *cols[5:]))
-    d_cols = tuple(np.zeros((parts, n, term.shape[1]), dtype) for term in (*cols[1:3], *rows[5:]))
-    d_softness = np.zeros(parts)
-
-    def work_on(part: int) -> None:
-        for first in range(0, n, _STRIP):
-            strip = slice(first, first + _STRIP)
-            packed = tuple(term[strip].T.copy() for term in cols)
-            sums = tuple(np.zeros(total[part, strip].T.shape, dtype) for total in d_cols)
-            bounds = (m * part // parts, m * (part + 1) // parts, first)
-            d_softness[part] += _backward_strip(
-                data, seen, bounds, rows, packed, softness, smooth, d_rows, sums
+    def _run_tile(self, index: Value, d_fit: Pointer) -> None:
+        """Adds to the sums of its columns, and leaves the rows' terms in `d_fit`."""
+        code, block, rank = self.code, self.panel + index * self.block, self.rows.factor.width
+        residuals, d_pulls, d_weights, stored = (
+            self.strips + self.strip + k * self.tile for k in range(4)
+        )
+        first, probes = rank + FACTOR, self.rows.probe.width
+        for out, tile in (
+            (stored, self.read(index, (0, 0))),
+            (residuals, self._residuals(index, [block], (self.height, 0))[0]),
+            (d_pulls, self._product(block, first, probes)),
+            (d_weights, self._product(block, first + probes, self.rows.feature.width)),
+        ):
+            for k, value in enumerate(tile):
+                out[k * self.lanes] = value
+        sums, (top, left) = block + self.cols.packed * self.lanes, self.corner
+        gain, limit = self.across(block, GAIN), self.across(block, THRESHOLD)
+        for row in code.range(self.height):
+            own_gain, own = ((self.record + k * self.height)[row] for k in (GAIN, THRESHOLD))
+            e, d_pull, d_weight, y = (
+                self.across(x, row) for x in (residuals, d_pulls, d_weights, stored)
             )
-            for total, strip_sum in zip(d_cols, sums, strict=True):
-                total[part, strip] = strip_sum.T
+            d_e, d_limit, d_softness = self._through(e, limit.at_least(own), d_pull, d_weight)
+            d_fit[row * self.lanes] = d_e * -1
+            with code.when(top + row < self.d_values.width):
+                self.d_values[left + index * self.lanes, top + row] = d_e * gain * own_gain
+            d_gains = (d_e * y).where(abs(d_e) > 0, 0)
+            # The larger of the two thresholds takes the gradient, and equal ones share it.
+            to_row = (d_limit * 0.5).where(limit.equals(own), d_limit.where(limit < own, 0))
+            for k, term in enumerate((d_gains * gain, to_row, d_softness)):
+                self._add(self.others, row + k * self.height, term)
+            for k, term in enumerate((d_gains * own_gain, d_limit - to_row)):
+                self._add(sums, rank + k, term)
+        self._add_to_columns(d_fit, code.word(FACTOR), rank, sums)
 
-    run_parts(work_on, parts)
-    threshold, *others = (
-        Pair(torch.from_numpy(row), torch.from_numpy(col.sum(0)))
-        for row, col in zip(d_rows, d_cols, strict=True)
-    )
-    return float(d_softness.sum()), [Pair(threshold.rows[:, 0], threshold.cols[:, 0]), *others]
+    def _add(self, registers: Pointer, k: Value, term: Value) -> None:
+        registers[k * self.lanes] = self.across(registers, k) + term
 
+    def _product(self, block: Pointer, first: Value, count: Value) -> list[Value]:
+        """A tile of the product of so many terms of the rows and of the columns."""
+        totals = [self.code.accumulator(self.lanes, self.real) for _ in range(self.height)]
+        for k in self.code.range(first + count, first):
+            for total, own in zip(totals, self.down(k), strict=True):
+                total.value += self.across(block, k) * own
+        return [total.value for total in totals]
 
-def _as_matrix(term: Tensor) -> Array:
-    array = term.detach().numpy()
-    return np.array(array[:, None] if array.ndim == 1 else array, order="C")
+    def _through(self, e: Value, limit: Value, d_pull: Value, d_weight: Value) -> list[Value]:
+        """As `reference.through_influence`."""
+        soft, one = self.softness, self.code.constant(1, self.real, self.lanes)
+        if not self.is_smooth:
+            outward, beyond = one.with_sign_of(e) * d_pull, abs(e) > limit
+            inward = d_pull.where(abs(e) <= limit, 0)
+            return [inward, (outward * soft).where(beyond, 0), (outward * limit).where(beyond, 0)]
+        scale = one / limit
+        present, near = abs(e * scale) < FARTHEST_RATIO, abs(e * scale) <= LARGEST_RATIO
+        ratio = (e * scale).at_most(LARGEST_RATIO).at_least(-LARGEST_RATIO)
+        cube = abs(ratio) * ratio * ratio
+        inverse = one / (cube * soft + cube * abs(ratio) + 1)
+        direct, d_w = d_pull * (cube * soft + 1) * inverse, d_pull * ratio * limit + d_weight
+        lost = d_w * (cube * soft + 4) * inverse * (cube * inverse) * scale
+        return [
+            (direct - lost * one.with_sign_of(e)).where(near, 0),
+            (lost * abs(ratio)).where(near, (direct * ratio).where(present, 0)),
+            (d_w * (cube * abs(ratio) * inverse) * (cube * inverse)).where(present, 0),
+        ]

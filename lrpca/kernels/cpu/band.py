@@ -1,4 +1,4 @@
-"""What the CPU's two forms of the pass share.
+"""What the CPU's forms of the pass share.
 
 A band is a few rows of one panel of columns, and a stack is a few bands that are run together.
 """
@@ -55,7 +55,7 @@ class Band(ABC):
         self.sound = Variable(code.truth(True))
         """Whether the attempt in hand is worth going on with."""
         # A panel holds a block for each register of columns: their terms and then their sums.
-        self.col_sums = rows.probe.width + rows.feature.width
+        self.col_sums = self.count_sums(rows)
         self.block = (cols.packed + self.col_sums) * self.lanes
         blocks = (area.width // self.lanes).at_least(0) + 1
         panels = blocks * self.block * (bits_of(self.real) // 8) // _PANEL_BYTES + 1
@@ -64,7 +64,7 @@ class Band(ABC):
         self.panel = code.scratch((blocks + 1) * self.block, self.real)
         self.panel_width = blocks * self.lanes
         # Likewise a record for each band. They are kept if another panel will want them.
-        self.row_sums = cols.probe.width + cols.feature.width
+        self.row_sums = self.count_sums(cols)
         self.record_size = (rows.packed + self.row_sums) * height
         self.record_step = self.record_size.where(self.panel_width < area.width, 0)
         kept = (area.height // height).at_least(0) * self.record_step
@@ -79,6 +79,11 @@ class Band(ABC):
         self.sources: list[tuple[Pointer, Value]] = []
         self.first_record = self.record = self.records
         self.count = self.row = code.word(0)
+        self.corner = self.row, self.row
+
+    def count_sums(self, other: Terms) -> Value:
+        """Of a line whose `other` side has these terms."""
+        return other.probe.width + other.feature.width
 
     @abstractmethod
     def run(self, blocks: Value) -> None:
@@ -97,7 +102,7 @@ class Band(ABC):
         It may run on into the next row, which is harmless. Past the last, it is a copy.
         """
         code, length, self.sources = self.code, blocks * self.lanes, []
-        before = (i - top) // self.height
+        before, self.corner = (i - top) // self.height, (i, j)
         left = (self.area.height + (self.height - 1)) // self.height - before
         self.count = left.at_most(self.stack)
         self.first_record, rows = self.records + before * self.record_step, self.count * self.height

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrpca.kernels.cpu.backward import OTHER_SUMS, BackwardBand
 from lrpca.kernels.cpu.band import Band, Rectangle, Terms
 from lrpca.kernels.cpu.band_strips import StripBand
 from lrpca.kernels.cpu.band_unrolled import UnrolledBand, Widths
@@ -16,7 +17,7 @@ from lrpca.kernels.cpu.codegen.columns import Columns
 from lrpca.kernels.cpu.codegen.simd import Code, Value, View
 from lrpca.kernels.cpu.smooth import Smooth
 from lrpca.kernels.cpu.threads import count_parts, share_out
-from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import Gradients, Influence, Matrix, Pair, Sums
 
 # Whole numbers of spans, and of bands, on any processor.
 _PADDING = 48
@@ -47,6 +48,7 @@ def _sweep(
     row_pitch: Value,
     col_pitch: Value,
     col_start: Value,
+    d_values: View | None,
     *terms: View,
 ) -> None:
     values = values._replace(height=m, width=n)
@@ -61,7 +63,10 @@ def _sweep(
     sides = Terms(*terms[::2]), Terms(*terms[1::2])
     rule = softness, Smooth(softness, out.data.element) if smooth else None
     area = Rectangle(values, mask, *sides, bottom - top, last - first, *rule)
-    band: Band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
+    if d_values is not None:
+        band: Band = BackwardBand(code, area, d_values)
+    else:
+        band = StripBand(code, area, wide) if widths is None else UnrolledBand(code, area, widths)
     row_sums = Columns(out.data + col_part * band.row_sums * row_pitch, m, band.row_sums, row_pitch)
     col_data = out.data + (col_start + row_part * band.col_sums * col_pitch)
     col_sums = Columns(col_data, n, band.col_sums, col_pitch)
@@ -107,12 +112,40 @@ def sweep(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
 ) -> Sums:
     """As `reference.sweep`, for values and a mask that are contiguous in one order."""
-    terms = [*matrix.gain, *influence.threshold, *factors, *probes, *features]
-    (m, n), turned = matrix.values.shape, not matrix.is_by_rows()
+    rows, cols = _run(matrix, [*influence.threshold, *factors, *probes, *features], influence, None)
+    down, across, wrap = probes.cols.shape[-1], probes.rows.shape[-1], torch.from_numpy
+    # Cut in NumPy, since autograd would forbid changing views of one tensor in place.
+    pull = Pair(wrap(rows[..., :down]), wrap(cols[..., :across]))
+    return Sums(pull, Pair(wrap(rows[..., down:]), wrap(cols[..., across:])))
+
+
+def gradients(
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+) -> Gradients:
+    """As `reference.gradients`, for values and a mask that are contiguous by rows."""
+    *batch, m, n = matrix.values.shape
+    d_values = matrix.gain.rows.new_empty(*batch, m * of_values, n)
+    sides = _run(matrix, [*influence.threshold, *factors, *pulls, *weights], influence, d_values)
+    cuts: tuple[int | slice, ...] = (-3, -2, slice(-OTHER_SUMS))
+    pairs = (Pair(*(torch.from_numpy(side[..., cut]) for side in sides)) for cut in cuts)
+    return Gradients(d_values, torch.from_numpy(sides[0][..., -1]).sum(-1, True), *pairs)
+
+
+def _run(
+    matrix: Matrix, terms: list[Tensor], influence: Influence, d_values: Tensor | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the rows and of the columns. With `d_values`, those of the backward pass."""
+    (values, mask, gain), turned = matrix, not matrix.is_by_rows()
+    (*batch, m, n), terms = values.shape, [*gain, *terms]
     _check(matrix, terms)
     if turned:
         m, n, terms[::2], terms[1::2] = n, m, terms[1::2], terms[::2]
-    widths = Widths(*[term.shape[1] for term in terms[5:]])
+    widths = Widths(*[term.shape[-1] for term in terms[5:]])
+    row_sums = widths.col_probes + widths.col_features
+    col_sums = widths.row_probes + widths.row_features
+    wide = n > _NARROW and d_values is None
+    if d_values is not None:
+        row_sums = col_sums = widths.rank + OTHER_SUMS
 
     # Parts split the longer side, so only the sums of the shorter need a copy for each.
     by_rows, length = m >= n, max(m, n)
@@ -120,33 +153,31 @@ def sweep(
     share = -(-length // share_out(threads, length // (_LINES_A_TERM * (10 + sum(widths)))))
     share = _padded(share, _ROW_PADDING if by_rows else _PADDING)
     parts, row_pitch, col_pitch = -(-length // share), _padded(m, _PADDING), _padded(n, _PADDING)
-    row_size = (widths.col_probes + widths.col_features) * row_pitch * (1 if by_rows else parts)
-    col_size = (widths.row_probes + widths.row_features) * col_pitch * (parts if by_rows else 1)
-    out = np.empty(
-        row_size + col_size, np.float64 if terms[0].dtype is torch.float64 else np.float32
-    )
+    row_size = row_sums * row_pitch * (1 if by_rows else parts)
+    col_size = col_sums * col_pitch * (parts if by_rows else 1)
+    real = np.float64 if terms[0].dtype is torch.float64 else np.float32
+    out = np.empty((*batch, row_size + col_size), real)
 
-    wide = n > _NARROW
     unrolled = wide and m * n >= _LEAST_UNROLLED and widths.height(native.processor().registers[1])
-    rule = (influence.shape == "smooth", float(influence.softness))
-    plan = (wide, widths if unrolled else None, int(by_rows), share)
-    layout = (torch.from_numpy(out), row_pitch, col_pitch, row_size)
-    _sweep.run(
-        parts, min(parts, threads), matrix.values, matrix.mask, m, n, *rule, *plan, *layout, *terms
+    softness = influence.softness
+    rule = (
+        influence.shape == "smooth",
+        softness if isinstance(softness, Tensor) else float(softness),
     )
+    plan = (wide, widths if unrolled else None, int(by_rows), share)
+    layout = (torch.from_numpy(out), row_pitch, col_pitch, row_size, d_values)
+    _sweep.over(values, 2).run(
+        parts, min(parts, threads), values, mask, m, n, *rule, *plan, *layout, *terms
+    )
+    rows = _sums(out, 0, m, row_pitch, row_sums)
+    cols = _sums(out, row_size, n, col_pitch, col_sums)
+    return (cols, rows) if turned else (rows, cols)
 
-    rows = _sums(out, 0, m, row_pitch, widths.col_probes, widths.col_features)
-    cols = _sums(out, row_size, n, col_pitch, widths.row_probes, widths.row_features)
-    return Sums(*(map(Pair, cols, rows) if turned else map(Pair, rows, cols)))
 
-
-def _sums(
-    out: np.ndarray, start: int, length: int, pitch: int, pulls: int, weights: int
-) -> tuple[Tensor, Tensor]:
-    """Cut in NumPy, since autograd would forbid changing views of one tensor in place."""
+def _sums(out: np.ndarray, start: int, length: int, pitch: int, width: int) -> np.ndarray:
     size = out.itemsize
-    both = np.ndarray((length, pulls + weights), out.dtype, out, start * size, (size, pitch * size))
-    return torch.from_numpy(both[:, :pulls]), torch.from_numpy(both[:, pulls:])
+    strides = (*out.strides[:-1], size, pitch * size)
+    return np.ndarray((*out.shape[:-1], length, width), out.dtype, out, start * size, strides)
 
 
 def _padded(length: int, multiple: int) -> int:
@@ -156,10 +187,10 @@ def _padded(length: int, multiple: int) -> int:
 def _check(matrix: Matrix, terms: list[Tensor]) -> None:
     """The kernel trusts its addresses."""
     shape, dtype = matrix.values.shape, terms[0].dtype
-    fits = terms[4].shape[1] == terms[5].shape[1] and (
-        matrix.mask is None or matrix.mask.shape == shape
-    )
+    axis, mask = len(shape) - 2, matrix.mask
+    fits = terms[4].shape[-1] == terms[5].shape[-1] and (mask is None or mask.shape == shape)
     for index, term in enumerate(terms):
-        fits = fits and term.is_cpu and term.dtype is dtype and term.shape[0] == shape[index % 2]
+        fits = fits and term.is_cpu and term.dtype is dtype and term.ndim == axis + 1 + (index > 3)
+        fits = fits and term.shape[axis] == shape[axis + index % 2]
     if not fits:
         raise ValueError(f"the terms of a pass must be {dtype}, on the CPU, and fit {tuple(shape)}")

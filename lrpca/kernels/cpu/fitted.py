@@ -2,10 +2,13 @@
 
 import math
 
+from torch import Tensor
+
 from lrpca.kernels.cpu.codegen.columns import Columns
 from lrpca.kernels.cpu.codegen.native import Kernel
 from lrpca.kernels.cpu.codegen.simd import DOUBLE, Code, Value, Variable, View
 from lrpca.kernels.reference.fitted import LEAST_HELD
+from lrpca.kernels.scalars import Scalar
 
 
 @Kernel
@@ -31,3 +34,9 @@ def extremes(
         total.value += steps.to(DOUBLE)
     mean = code.total(total.value) / pulls.height.to(DOUBLE)
     code.report(*(code.least(lowest.value) for lowest in least), mean)
+
+
+def line_extremes(
+    pull: Tensor, weight: Tensor, observed: Tensor, leverage: Tensor, scale: Scalar
+) -> tuple[Scalar, ...]:
+    return extremes.over(pull, 2)(1, pull, weight, observed, leverage, scale)[:6]

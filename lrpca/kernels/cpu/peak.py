@@ -10,15 +10,19 @@ from lrpca.kernels.cpu.codegen.simd import DOUBLE, WORD, Code, Pointer, Value, V
 from lrpca.kernels.cpu.samples import write_residuals
 from lrpca.kernels.reference import peak
 from lrpca.kernels.reference.peak import BINS, COSTS, LOWEST, TAPS
+from lrpca.kernels.scalars import Scalar
 from lrpca.kernels.spec import Pair
 
 
 def _histogram(code: Code, sizes: Columns) -> Pointer:
-    histogram, bins = code.zeros(BINS, DOUBLE), code.scratch(sizes.height + sizes.lanes, WORD)
+    """NaN is counted in one more bin, which nothing reads."""
+    histogram, bins = code.zeros(BINS + 1, DOUBLE), code.scratch(sizes.height + sizes.lanes, WORD)
     for at in sizes.registers():
-        size = (sizes[at, 0].to(DOUBLE) * 2**-LOWEST).at_least(1).at_most(2 ** ((BINS - 0.5) / 4))
+        given = sizes[at, 0]
+        size = (given.to(DOUBLE) * 2**-LOWEST).at_least(1).at_most(2 ** ((BINS - 0.5) / 4))
         # The exponent of the fourth power counts quarter octaves.
-        bins[at] = (((size * size) * (size * size)).viewed_as(WORD) >> 52) - 1023
+        exponent = (((size * size) * (size * size)).viewed_as(WORD) >> 52) - 1023
+        bins[at] = exponent.where(given.equals(given), BINS)
     for at in code.range(sizes.height):
         histogram[bins[at]] += 1
     return histogram
@@ -105,7 +109,7 @@ def _measure(
 
 
 def measure(
-    values: Tensor, at: Pair | None, factors: Pair | None, discount: float
-) -> tuple[float, ...]:
-    """Of `values`, less the product's entries if there are `factors`."""
-    return _measure(1, values, at, factors, discount)[:2]
+    values: Tensor, at: Pair | None, factors: Pair | None, discount: Scalar
+) -> tuple[Scalar, ...]:
+    """Of `values`, less the product's entries if there are `factors`. NaN is left out."""
+    return _measure.over(values, 1)(1, values, at, factors, discount)[:2]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from lrpca.kernels.cpu.codegen.columns import UNROLLED, Columns, count_under
-from lrpca.kernels.cpu.codegen.native import Kernel, Sides
+from lrpca.kernels.cpu.codegen.native import Kernel, Sides, is_any
 from lrpca.kernels.cpu.codegen.simd import WORD, Code, Pointer, Value, Variable, View, integer_like
 from lrpca.kernels.cpu.threads import count_parts, share_out
 from lrpca.kernels.spec import Pair
@@ -161,7 +161,8 @@ def _quantiles(
 
 def count_shares(stored: Tensor) -> int:
     """How many parts the quantiles of these lines are taken in."""
-    return share_out(count_parts(SELECTING * stored.numel()), stored.shape[1] // _LINES_A_PART)
+    size, length = stored.shape[-2:]
+    return share_out(count_parts(SELECTING * size * length), length // _LINES_A_PART)
 
 
 def line_quantiles(
@@ -172,12 +173,14 @@ def line_quantiles(
     levels: Sequence[Tensor | float],
     nonzero: bool,
 ) -> tuple[list[Tensor], bool]:
-    """As `row_quantiles` of `reference.sampled_residuals`, for contiguous `stored`.
+    """As `row_quantiles` of `reference.sampled_residuals`.
 
     A row with nothing left gets NaN, and the flag says whether there is any.
     """
-    size, length = stored.shape
+    *batch, size, length = stored.shape
     parts, threads = count_shares(stored), count_parts(SELECTING * size * length)
-    outputs = [stored.new_empty(length) for _ in levels]
-    terms = (stored, picked, gain, factors, *outputs, *levels)
-    return outputs, _quantiles.run(parts, threads, parts, int(nonzero), *terms)[0] > 0
+    outputs = [stored.new_empty(*batch, length) for _ in levels]
+    levels = [x.to(stored).expand_as(outputs[0]) if isinstance(x, Tensor) else x for x in levels]
+    terms = (stored.contiguous(), picked, gain, factors, *outputs, *levels)
+    found = _quantiles.over(stored, 2).run(parts, threads, parts, int(nonzero), *terms)
+    return outputs, is_any(found[0])

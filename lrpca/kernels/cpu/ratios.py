@@ -1,9 +1,15 @@
 """The kernel for what `kernels.ratios` defines."""
 
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
 from lrpca.kernels.cpu.codegen.columns import Columns
-from lrpca.kernels.cpu.codegen.native import Kernel
+from lrpca.kernels.cpu.codegen.native import Kernel, room_like
 from lrpca.kernels.cpu.codegen.simd import DOUBLE, Code, Value, Variable, View
 from lrpca.kernels.reference.ratios import CHANCE
+from lrpca.kernels.scalars import Scalar
 
 
 @Kernel
@@ -35,3 +41,11 @@ def ratios(
                     ratio.value *= code.intrinsic("exp", (excess - bound / excess) * sign)
                     code.report(code.word(1))
         out.data[i] = ratio.value.to(out.data.element)
+
+
+def line_ratios(
+    quantiles: Sequence[Tensor], levels: Sequence[Scalar], counts: Tensor, size: int, least: float
+) -> tuple[Tensor, Scalar]:
+    """The ratios, and 1 if any of them is not 1."""
+    out, bounds = room_like(quantiles[0]), (float(size), float(least), math.log(least) ** 2)
+    return out, ratios.over(out, 1)(1, *quantiles, *levels, counts, *bounds, out)[0]

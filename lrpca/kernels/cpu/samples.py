@@ -2,11 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from lrpca.kernels.cpu.codegen.columns import UNROLLED, Columns
-from lrpca.kernels.cpu.codegen.native import Kernel, Sides
+from lrpca.kernels.cpu.codegen.native import Kernel, Sides, room_like
 from lrpca.kernels.cpu.codegen.simd import Code, Value, Variable, View
 from lrpca.kernels.cpu.threads import count_parts
 from lrpca.kernels.spec import Pair
@@ -30,10 +29,12 @@ def _gather(code: Code, part: Value, share: Value, source: View, picked: View, o
 
 
 def gather(source: Tensor, picked: Tensor) -> Tensor:
-    """`source[:, picked].T`, contiguous."""
-    out = source.new_empty(picked.shape[0], source.shape[0])
-    parts = count_parts(_GATHERING * out.numel())
-    _gather(parts, math.ceil(source.shape[0] / (parts * _GROUP)) * _GROUP, source, picked, out)
+    """`source[..., picked].mT`, contiguous."""
+    *batch, height, _ = source.shape
+    out = source.new_empty(*batch, picked.shape[0], height)
+    parts = count_parts(_GATHERING * picked.shape[0] * height)
+    share = math.ceil(height / (parts * _GROUP)) * _GROUP
+    _gather.over(source, 2)(parts, share, source, picked, out)
     return out
 
 
@@ -48,15 +49,15 @@ def _pick(code: Code, _: Value, source: View, at: Sides, gain: Sides | None, out
 
 
 def pick(source: Tensor, at: Pair) -> Tensor:
-    """`source[at]`. The positions are not checked, here or below."""
-    out = source.new_empty(at.rows.shape)
-    _pick(1, source, at, None, out)
+    """`source[..., *at]`. The positions are not checked, here or below."""
+    out = source.new_empty(*source.shape[:-2], at.rows.shape[0])
+    _pick.over(source, 2)(1, source, at, None, out)
     return out
 
 
 def scaled(values: Tensor, at: Pair, gain: Pair) -> Tensor:
-    out = torch.empty_like(values)
-    _pick(1, values, at, gain, out)
+    out = room_like(values)
+    _pick.over(values, 1)(1, values, at, gain, out)
     return out
 
 
@@ -80,6 +81,6 @@ def _residuals(code: Code, _: Value, values: View, at: Sides, factors: Sides, ou
 
 
 def residuals(values: Tensor, at: Pair, factors: Pair) -> Tensor:
-    out = torch.empty_like(values)
-    _residuals(1, values, at, factors, out)
+    out = room_like(values)
+    _residuals.over(values, 1)(1, values, at, factors, out)
     return out

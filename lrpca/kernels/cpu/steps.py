@@ -2,11 +2,10 @@
 
 import math
 
-import torch
-
 from lrpca.kernels.cpu.codegen.columns import Columns, Square, precision
-from lrpca.kernels.cpu.codegen.native import Kernel, Sides, by_columns
+from lrpca.kernels.cpu.codegen.native import Kernel, Sides, by_columns, room_like
 from lrpca.kernels.cpu.codegen.simd import Code, Value
+from lrpca.kernels.scalars import Scalar
 from lrpca.kernels.spec import Pair, Sums
 
 # The terms of each series in `_power`, and how often the exponential's argument is halved first.
@@ -45,9 +44,9 @@ def _power(base: Value, exponent: Value) -> Value:
     return result
 
 
-def line_thresholds(scales: Pair, typical: float, multiplier: float, power: float) -> Pair:
-    out = Pair(torch.empty_like(scales.rows), torch.empty_like(scales.cols))
-    _line_thresholds.on_each_side(scales, typical, multiplier, power, out)
+def line_thresholds(scales: Pair, typical: Scalar, multiplier: Scalar, power: Scalar) -> Pair:
+    out = Pair(room_like(scales.rows), room_like(scales.cols))
+    _line_thresholds.over(scales.rows, 1).on_each_side(scales, typical, multiplier, power, out)
     return out
 
 
@@ -80,15 +79,14 @@ def _regressors(
     code.report(code.largest(largest.value), first=side)
 
 
-def regressors(factors: Pair, scales: Pair, cutoff: float) -> tuple[Pair, Pair, tuple[float, ...]]:
-    (left, right), rank = factors, factors.rows.shape[1]
+def regressors(
+    factors: Pair, scales: Pair, cutoff: Scalar
+) -> tuple[Pair, Pair, tuple[Scalar, ...]]:
+    (left, right), rank = factors, factors.rows.shape[-1]
     probes = Pair(by_columns(left, rank), by_columns(right, rank))
     leverage = Pair(by_columns(left, 1), by_columns(right, 1))
-    return (
-        probes,
-        leverage,
-        _regressors.on_each_side(cutoff, factors, scales, probes, leverage)[:2],
-    )
+    largest = _regressors.over(left, 2).on_each_side(cutoff, factors, scales, probes, leverage)
+    return probes, leverage, largest[:2]
 
 
 @Kernel
@@ -109,8 +107,8 @@ def _step_factors(
             moves[at, k] = move * step.to(own.real) + own[at, k]
 
 
-def step_factors(factors: Pair, probes: Pair, sums: Sums, step: float, least: float) -> Pair:
-    rank = factors.rows.shape[1]
+def step_factors(factors: Pair, probes: Pair, sums: Sums, step: Scalar, least: Scalar) -> Pair:
+    rank = factors.rows.shape[-1]
     out = Pair(by_columns(factors.rows, rank), by_columns(factors.cols, rank))
-    _step_factors.on_each_side(step, least, out, factors, probes, *sums)
+    _step_factors.over(factors.rows, 2).on_each_side(step, least, out, factors, probes, *sums)
     return out

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from lrpca.kernels.cpu.codegen.columns import Columns
-from lrpca.kernels.cpu.codegen.native import Kernel, Sides
+from lrpca.kernels.cpu.codegen.native import Kernel, Sides, is_any, room_like
 from lrpca.kernels.cpu.codegen.simd import DOUBLE, Code, Value, View
 from lrpca.kernels.cpu.peak import tally, write_peak
 from lrpca.kernels.cpu.quantiles import SELECTING, Lines, count_shares
 from lrpca.kernels.cpu.samples import write_residuals
 from lrpca.kernels.cpu.smooth import Smooth
 from lrpca.kernels.cpu.threads import count_parts
+from lrpca.kernels.scalars import Scalar
 from lrpca.kernels.spec import LineSamples, Pair, Survey
 
 # How many a `Survey` holds after its scales.
@@ -37,10 +37,10 @@ def _write_survey(
     discount: Value,
     scales: Sides,
 ) -> None:
-    """`ratios` holds the residuals at first. `scales` may be the `quantiles`."""
+    """`ratios` holds the residuals at first. NaN is left out. `scales` may be the `quantiles`."""
     code, larger, floor = ratios.code, _larger(positions, quantiles), floor.to(ratios.real)
     for at in ratios.registers():
-        ratios[at, 0] = abs(ratios[at, 0]).at_least(floor) / larger[at, 0].at_least(floor)
+        ratios[at, 0] = floor.at_least(abs(ratios[at, 0])) / larger[at, 0].at_least(floor)
     deviation, clean = write_peak(code, ratios, discount)
     inside, near, _ = tally(code, ratios, deviation := deviation.at_least(1), 9)
 
@@ -71,11 +71,11 @@ def _survey(
 
 
 def survey(
-    values: Tensor, at: Pair, factors: Pair, quantiles: Pair, floor: float, discount: float
+    values: Tensor, at: Pair, factors: Pair, quantiles: Pair, floor: Scalar, discount: Scalar
 ) -> Survey:
-    scales = Pair(torch.empty_like(quantiles.rows), torch.empty_like(quantiles.cols))
+    scales = Pair(room_like(quantiles.rows), room_like(quantiles.cols))
     terms = (values, at, factors, quantiles, floor, discount, scales)
-    return Survey(scales, *_survey(1, *terms)[:_SCALARS])
+    return Survey(scales, *_survey.over(values, 1)(1, *terms)[:_SCALARS])
 
 
 @Kernel
@@ -115,22 +115,23 @@ def _survey_lines(
 
 def survey_lines(
     lines: LineSamples,
-    levels: Sequence[float],
+    levels: Sequence[Scalar],
     values: Tensor,
     at: Pair,
     factors: Pair,
-    floor: float,
-    discount: float,
+    floor: Scalar,
+    discount: Scalar,
 ) -> Survey | None:
     """`survey` with the quantiles of both sides, or None if some line has no entry."""
-    parts = [count_shares(side) for side in lines.stored]
-    scales = Pair(torch.empty_like(lines.gain.rows), torch.empty_like(lines.gain.cols))
-    sampled = (values, at, floor, discount, torch.empty_like(values))
-    threads = count_parts(SELECTING * (lines.stored.rows.numel() + lines.stored.cols.numel()))
-    found = _survey_lines.run(
-        sum(parts) + 1, threads, *parts, *lines, factors, *levels, *sampled, scales
-    )
-    return None if found[_SCALARS] else Survey(scales, *found[:_SCALARS])
+    (rows, cols), picked, gain = lines
+    parts = count_shares(rows), count_shares(cols)
+    scales = Pair(room_like(gain.rows), room_like(gain.cols))
+    sides = (Pair(rows.contiguous(), cols.contiguous()), picked, gain, factors, *levels)
+    sampled = (values, at, floor, discount, room_like(values))
+    threads = count_parts(SELECTING * (math.prod(rows.shape[-2:]) + math.prod(cols.shape[-2:])))
+    kernel = _survey_lines.over(values, 1)
+    found = kernel.run(sum(parts) + 1, threads, *parts, *sides, *sampled, scales)
+    return None if is_any(found[_SCALARS]) else Survey(scales, *found[:_SCALARS])
 
 
 @Kernel
@@ -146,16 +147,18 @@ def _mean_influence(
     write_residuals(values, positions, factors, residuals := Columns.like(values, 1))
     limits = _larger(positions, threshold)
     smooth = Smooth(softness, limits.real)
-    energy, weights = code.accumulator(limits.lanes), code.accumulator(limits.lanes)
+    energy, weights, present = (code.accumulator(limits.lanes) for _ in range(3))
     for at in limits.registers():
         e = residuals[at, 0].where(limits.exists(at), math.nan)
         pull, weight = (x.to(DOUBLE) for x in smooth(e, smooth.inverse(limits[at, 0])))
         energy.value, weights.value = energy.value + pull * pull, weights.value + weight
-    code.report(*(code.total(x.value) / values.height.to(DOUBLE) for x in (energy, weights)))
+        present.value = (present.value + 1).where(e.equals(e), present.value)
+    count = code.total(present.value).at_least(1)
+    code.report(*(code.total(x.value) / count for x in (energy, weights)))
 
 
 def mean_influence(
-    values: Tensor, at: Pair, factors: Pair, threshold: Pair, softness: float
-) -> tuple[float, float]:
-    found = _mean_influence(1, values, at, factors, threshold, softness)
+    values: Tensor, at: Pair, factors: Pair, threshold: Pair, softness: Scalar
+) -> tuple[Scalar, Scalar]:
+    found = _mean_influence.over(values, 1)(1, values, at, factors, threshold, softness)
     return found[0], found[1]

@@ -1,12 +1,12 @@
 """The CPU's kernels for what `kernels.thin` defines."""
 
-import torch
 from torch import Tensor
 
 from lrpca.kernels.cpu.codegen.columns import Columns, Square, precision
-from lrpca.kernels.cpu.codegen.native import Kernel, Sides, by_columns
+from lrpca.kernels.cpu.codegen.native import Kernel, Sides, by_columns, is_any, room_like
 from lrpca.kernels.cpu.codegen.simd import DOUBLE, Code, Value, Variable, View
 from lrpca.kernels.reference.thin import LEAST_SQUARE
+from lrpca.kernels.scalars import Scalar
 from lrpca.kernels.spec import Pair
 
 # The power that this reaches leaves an eigenvalue right to a few percent, even if all are equal.
@@ -33,7 +33,7 @@ def _largest_eigenvalue(matrix: Square) -> Value:
 def compare(
     code: Code, _: Value, compared: Value, left: View, right: View, old_left: View, old_right: View
 ) -> None:
-    """Reports the three norms, and the inverse square of the smallest singular value."""
+    """Reports the three norms, and the smallest singular value after its inverse square."""
     grams, crosses, steps = ([Square(code, left.width) for _ in range(2)] for _ in range(3))
     moved = compared > 0
     for side, (new, old) in enumerate(((left, old_left), (right, old_right))):
@@ -61,7 +61,14 @@ def compare(
     for gram in grams:
         gram.invert(2.0**-52, 2.0**-200)
     steps[0].set_product(*grams)
-    code.report(energy.value, change.value, uncancelled.value, _largest_eigenvalue(steps[0]))
+    largest = _largest_eigenvalue(steps[0])
+    weakest = (code.constant(1, DOUBLE) / code.intrinsic("sqrt", largest)).where(largest > 0, 0)
+    code.report(energy.value, change.value, uncancelled.value, largest, weakest)
+
+
+def compare_factors(new: Pair, old: Pair | None) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+    found = compare.over(new.rows, 2)(1, int(old is not None), *new, *(old or new))
+    return found[0], found[1], found[2], found[4]
 
 
 @Kernel
@@ -81,17 +88,17 @@ def _qr(code: Code, _: Value, matrix: View, out: View, triangle: View) -> None:
                 for at in basis.registers():
                     basis[at, k] -= basis[at, j] * overlap
         square = basis.dot(k, basis, k)
-        code.results[0] += code.constant(1, DOUBLE).where(square > least, 0)
+        code.results[0] += code.constant(0, DOUBLE).where(square > least, 1)
         triangle.at(k, k)[0] = length = code.intrinsic("sqrt", square).to(basis.real)
         for at in basis.registers():
             basis[at, k] /= length
 
 
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
-    """None if the columns are not clearly independent."""
-    width = matrix.shape[1]
-    found = by_columns(matrix, width), matrix.new_empty(width, width)
-    return found if width <= len(matrix) and _qr(1, matrix, *found)[0] == width else None
+    """The triangle's diagonal is positive. None if some columns are not clearly independent."""
+    *batch, height, width = matrix.shape
+    found = by_columns(matrix, width), matrix.new_empty(*batch, width, width)
+    return None if width > height or is_any(_qr.over(matrix, 2)(1, matrix, *found)[0]) else found
 
 
 @Kernel
@@ -116,6 +123,6 @@ def _shrinking_gains(code: Code, side: Value, factors: Sides, least: Sides, out:
 
 
 def shrinking_gains(factors: Pair, least: Pair) -> Pair:
-    out = Pair(torch.empty_like(least.rows), torch.empty_like(least.cols))
-    _shrinking_gains.on_each_side(factors, least, out)
+    out = Pair(room_like(least.rows), room_like(least.cols))
+    _shrinking_gains.over(least.rows, 1).on_each_side(factors, least, out)
     return out

@@ -1,8 +1,4 @@
-"""The backward pass for CUDA devices, derived by hand, on the grid of the forward pass.
-
-The sums are linear in the probes and features, so their gradients are a forward pass. The kernel
-here gives the rest: those of the factors, the thresholds and the softness.
-"""
+"""The backward pass for CUDA devices, derived by hand, on the grid of the forward pass."""
 
 import torch
 import triton
@@ -10,9 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from lrpca.kernels.cuda import dense, tiles
-from lrpca.kernels.cuda.grid import grid_for
-from lrpca.kernels.cuda.tiles import TILE
-from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Influence, Matrix, Pair, Sums
+from lrpca.kernels.cuda.tiles import TILE, add_product, less_product, lines
+from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Gradients, Influence, Matrix, Pair
 
 # It holds three tiles where the forward pass holds one.
 OPTIONS = tiles.OPTIONS | {"num_warps": 8}
@@ -59,7 +54,7 @@ def _add(sums: tl.tensor, first: tl.tensor, end: tl.tensor, terms: tl.tensor) ->
     tl.store(sums + at, tl.load(sums + at, at < end, 0.0) + terms, at < end)
 
 
-@triton.jit(do_not_specialize=range(25))
+@triton.jit(do_not_specialize=range(29))
 def kernel(
     values: tl.tensor,
     mask: tl.tensor,
@@ -74,11 +69,15 @@ def kernel(
     col_pulls: tl.tensor,
     row_weights: tl.tensor,
     col_weights: tl.tensor,
-    d_left: tl.tensor,
-    d_right: tl.tensor,
+    d_values: tl.tensor,
+    d_row_gain: tl.tensor,
+    d_col_gain: tl.tensor,
     d_row_threshold: tl.tensor,
     d_col_threshold: tl.tensor,
+    d_left: tl.tensor,
+    d_right: tl.tensor,
     d_softness: tl.tensor,
+    of_values: tl.tensor,
     pull_width: tl.tensor,
     weight_width: tl.tensor,
     m: tl.tensor,
@@ -87,65 +86,67 @@ def kernel(
     masked: tl.tensor,
     smooth: tl.tensor,
 ) -> None:
-    """The gradient of Ψ is −row_pulls @ col_pulls.T, and likewise that of W."""
-    slab, panel = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
-    for i in range(tl.program_id(0) * TILE, m, tl.num_programs(0) * TILE):
-        for j in range(tl.program_id(1) * TILE, n, tl.num_programs(1) * TILE):
-            data, present = tiles.read(values, mask, masked, row_gain, col_gain, i, m, j, n)
-            residual = tiles.less_product(data, left, right, rank, i, m, j, n)
+    """The gradient of Ψ is row_pulls @ col_pulls.T, and likewise that of W."""
+    member, slab, panel = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    bottom, end = (member + 1) * m, (member + 1) * n
+    rows_before = panel.to(tl.int64) * (tl.num_programs(0) * m)
+    cols_before = slab.to(tl.int64) * (tl.num_programs(0) * n)
+    for i in range(member * m + slab * TILE, bottom, tl.num_programs(1) * TILE):
+        for j in range(member * n + panel * TILE, end, tl.num_programs(2) * TILE):
+            stored, present = tiles.read(values, mask, masked, i, bottom, j, end, n)
+            down, across = lines(row_gain, i, bottom)[:, None], lines(col_gain, j, end)[None, :]
+            residual = less_product(stored * down * across, left, right, rank, i, bottom, j, end)
             present &= residual == residual
             zero = tl.zeros_like(residual)
-            d_pull = tiles.less_product(zero, row_pulls, col_pulls, pull_width, i, m, j, n)
-            d_weight = tiles.less_product(zero, row_weights, col_weights, weight_width, i, m, j, n)
-            of_row = tiles.thresholds(row_threshold, i, m)[:, None]
-            of_col = tiles.thresholds(col_threshold, j, n)[None, :]
+            d_pull = less_product(zero, row_pulls, col_pulls, pull_width, i, bottom, j, end)
+            d_weight = less_product(zero, row_weights, col_weights, weight_width, i, bottom, j, end)
+            of_row = lines(row_threshold, i, bottom)[:, None]
+            of_col = lines(col_threshold, j, end)[None, :]
             d_residual, d_threshold, d_soft = _through_influence(
                 residual,
                 tl.maximum(of_row, of_col),
-                tl.load(softness),
+                tl.load(softness + member),
                 smooth != 0,
-                d_pull,
-                d_weight,
+                -d_pull,
+                -d_weight,
             )
             d_threshold = tl.where(present, d_threshold, 0.0)
             # The larger of the two thresholds takes the gradient, and equal ones share it.
-            to_row = (
-                tl.where(of_row == of_col, 0.5, tl.where(of_row > of_col, 1.0, 0.0)) * d_threshold
-            )
-            _add(d_row_threshold + panel * m, i, m, tl.sum(to_row, 1))
-            _add(d_col_threshold + slab * n, j, n, tl.sum(d_threshold - to_row, 0))
-            _add(d_softness + panel * m, i, m, tl.sum(tl.where(present, d_soft, 0.0), 1))
-            d_fit = tl.where(present, -d_residual, 0.0)
-            tiles.add_product(d_fit, right, d_left + panel * m * rank, rank, i, m, j, n)
-            tiles.add_product(tl.trans(d_fit), left, d_right + slab * n * rank, rank, j, n, i, m)
+            share = tl.where(of_row == of_col, 0.5, tl.where(of_row > of_col, 1.0, 0.0))
+            _add(d_row_threshold + rows_before, i, bottom, tl.sum(share * d_threshold, 1))
+            _add(d_col_threshold + cols_before, j, end, tl.sum((1 - share) * d_threshold, 0))
+            _add(d_softness + rows_before, i, bottom, tl.sum(tl.where(present, d_soft, 0.0), 1))
+            d_e = tl.where(present, d_residual, 0.0)
+            d_gains = tl.where(d_e != 0, d_e * stored, 0.0)
+            _add(d_row_gain + rows_before, i, bottom, tl.sum(d_gains * across, 1))
+            _add(d_col_gain + cols_before, j, end, tl.sum(d_gains * down, 0))
+            offsets, exists = tiles.places(i, bottom, j, end, n)
+            tl.store(d_values + offsets, d_e * down * across, exists & (of_values != 0))
+            add_product(-d_e, right, d_left + rows_before * rank, rank, i, bottom, j, end)
+            add_product(-tl.trans(d_e), left, d_right + cols_before * rank, rank, j, end, i, bottom)
             # Another thread may load, for the next tile, a sum that this one has just stored.
             tl.debug_barrier()
 
 
 def gradients(
-    matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair, d_sums: Sums
-) -> tuple[Tensor, list[Pair]]:
-    """The gradient of the softness, and those of the threshold, factors, probes and features."""
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+) -> Gradients:
+    """As `reference.gradients`, for matrices that are contiguous by rows."""
     with torch.cuda.device_of(matrix.values):
-        grid, arguments, partial = prepare(matrix, factors, influence, probes, features, d_sums)
+        grid, arguments, outputs = prepare(matrix, factors, influence, pulls, weights, of_values)
         kernel[grid](*arguments, **OPTIONS)
-    d_left, d_right, d_rows, d_cols, d_softness = (parts.sum(0) for parts in partial)
-    linear = dense.sweep(matrix, factors, influence, *d_sums)
-    return d_softness.sum(), [Pair(d_rows, d_cols), Pair(d_left, d_right), *linear]
+    *sides, d_softness = (parts.sum(0) for parts in outputs[1:])
+    sides[:4] = (side[..., 0] for side in sides[:4])
+    return Gradients(outputs[0], d_softness.sum(-2), *map(Pair, sides[::2], sides[1::2]))
 
 
 def prepare(
-    matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair, d_sums: Sums
-) -> tuple[tuple[int, int], list[Tensor | int], list[Tensor]]:
-    """The kernel's grid and arguments, and the partial sums among them."""
-    (m, n), rank = matrix.values.shape, factors.rows.shape[1]
-    slabs, panels, _ = grid_for(m, n, rank + 2, rank + 1)
-    shapes = [(panels, m, rank), (slabs, n, rank), (panels, m), (slabs, n), (panels, m)]
-    partial = dense.zeros(shapes, matrix.gain.rows)
-    pulls, weights = (
-        Pair(-torch.cat([d_sum.rows, terms.rows], 1), torch.cat([terms.cols, d_sum.cols], 1))
-        for terms, d_sum in zip((probes, features), d_sums, strict=True)
-    )
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+) -> tuple[tuple[int, int, int], list[Tensor | int], list[Tensor]]:
+    """The kernel's grid and arguments. Among them: the values' gradient, then the partial sums."""
+    (*batch, m, n), rank = matrix.values.shape, factors.rows.shape[-1]
+    grid, partial = dense.plan(matrix, [1, 1, 1, 1, rank, rank, 1])
+    outputs = [matrix.gain.rows.new_empty(*batch, m * of_values, n), *partial]
     tensors, settings = dense.shared_arguments(matrix, factors, influence, pulls, weights)
-    widths = [pulls.rows.shape[1], weights.rows.shape[1]]
-    return (slabs, panels), [*tensors, *partial, *widths, *settings], partial
+    widths = [pulls.rows.shape[-1], weights.rows.shape[-1]]
+    return grid, [*tensors, *outputs, int(of_values), *widths, *settings], outputs

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lrpca.kernels.cuda import tiles
 from lrpca.kernels.cuda.grid import grid_for
-from lrpca.kernels.cuda.tiles import OPTIONS, TILE, add_product
+from lrpca.kernels.cuda.tiles import OPTIONS, TILE, add_product, lines
 from lrpca.kernels.spec import FARTHEST_RATIO, Influence, Matrix, Pair, Sums
 
 _FARTHEST_RATIO = tl.constexpr(FARTHEST_RATIO)
@@ -70,27 +70,32 @@ def kernel(
     masked: tl.tensor,
     smooth: tl.tensor,
 ) -> None:
-    slab, panel = tl.program_id(0), tl.program_id(1)
-    row_pulls += panel.to(tl.int64) * m * row_pull_width
-    row_weights += panel.to(tl.int64) * m * row_weight_width
-    col_pulls += slab.to(tl.int64) * n * col_pull_width
-    col_weights += slab.to(tl.int64) * n * col_weight_width
-    for i in range(slab * TILE, m, tl.num_programs(0) * TILE):
-        for j in range(panel * TILE, n, tl.num_programs(1) * TILE):
-            data, present = tiles.read(values, mask, masked, row_gain, col_gain, i, m, j, n)
-            residual = tiles.less_product(data, left, right, rank, i, m, j, n)
+    member, slab, panel = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    bottom, end = (member + 1) * m, (member + 1) * n
+    rows_before = panel.to(tl.int64) * (tl.num_programs(0) * m)
+    cols_before = slab.to(tl.int64) * (tl.num_programs(0) * n)
+    row_pulls += rows_before * row_pull_width
+    row_weights += rows_before * row_weight_width
+    col_pulls += cols_before * col_pull_width
+    col_weights += cols_before * col_weight_width
+    for i in range(member * m + slab * TILE, bottom, tl.num_programs(1) * TILE):
+        for j in range(member * n + panel * TILE, end, tl.num_programs(2) * TILE):
+            stored, present = tiles.read(values, mask, masked, i, bottom, j, end, n)
+            data = stored * lines(row_gain, i, bottom)[:, None] * lines(col_gain, j, end)[None, :]
+            residual = tiles.less_product(data, left, right, rank, i, bottom, j, end)
             present &= residual == residual
             threshold = tl.maximum(
-                tiles.thresholds(row_threshold, i, m)[:, None],
-                tiles.thresholds(col_threshold, j, n)[None, :],
+                lines(row_threshold, i, bottom)[:, None], lines(col_threshold, j, end)[None, :]
             )
-            pull, weight = _pull_and_weight(residual, threshold, tl.load(softness), smooth != 0)
+            soft = tl.load(softness + member)
+            pull, weight = _pull_and_weight(residual, threshold, soft, smooth != 0)
             pull, weight = tl.where(present, pull, 0.0), tl.where(present, weight, 0.0)
 
-            add_product(pull, col_probes, row_pulls, row_pull_width, i, m, j, n)
-            add_product(tl.trans(pull), row_probes, col_pulls, col_pull_width, j, n, i, m)
-            add_product(weight, col_features, row_weights, row_weight_width, i, m, j, n)
-            add_product(tl.trans(weight), row_features, col_weights, col_weight_width, j, n, i, m)
+            add_product(pull, col_probes, row_pulls, row_pull_width, i, bottom, j, end)
+            add_product(tl.trans(pull), row_probes, col_pulls, col_pull_width, j, end, i, bottom)
+            add_product(weight, col_features, row_weights, row_weight_width, i, bottom, j, end)
+            turned = tl.trans(weight)
+            add_product(turned, row_features, col_weights, col_weight_width, j, end, i, bottom)
             # Another thread may load, for the next tile, a sum that this one has just stored.
             tl.debug_barrier()
 
@@ -98,7 +103,7 @@ def kernel(
 def sweep(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
 ) -> Sums:
-    """The pass over a matrix that is contiguous by rows. It never waits for the device."""
+    """The pass over matrices that are contiguous by rows. It never waits for the device."""
     with torch.cuda.device_of(matrix.values):
         grid, arguments, partial = prepare(matrix, factors, influence, probes, features)
         kernel[grid](*arguments, **OPTIONS)
@@ -108,21 +113,23 @@ def sweep(
 
 def prepare(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
-) -> tuple[tuple[int, int], list[Tensor | int], list[Tensor]]:
+) -> tuple[tuple[int, int, int], list[Tensor | int], list[Tensor]]:
     """The kernel's grid and arguments, and the partial sums among them."""
-    (m, n), widths = matrix.values.shape, [x.shape[1] for x in (*probes.swap(), *features.swap())]
-    slabs, panels, _ = grid_for(m, n, sum(widths[::2]), sum(widths[1::2]))
-    shapes = [(*head, k) for head, k in zip([(panels, m), (slabs, n)] * 2, widths, strict=True)]
-    partial = zeros(shapes, matrix.gain.rows)
+    widths = [x.shape[-1] for x in (*probes.swap(), *features.swap())]
+    grid, partial = plan(matrix, widths)
     tensors, settings = shared_arguments(matrix, factors, influence, probes, features)
-    return (slabs, panels), [*tensors, *partial, *widths, *settings], partial
+    return grid, [*tensors, *partial, *widths, *settings], partial
 
 
-def zeros(shapes: Sequence[tuple[int, ...]], like: Tensor) -> list[Tensor]:
-    """At the cost of one launch in all."""
+def plan(matrix: Matrix, widths: Sequence[int]) -> tuple[tuple[int, int, int], list[Tensor]]:
+    """The grid, and zeros for partial sums of these widths: of rows and of columns in turn."""
+    *batch, m, n = matrix.values.shape
+    slabs, panels, _ = grid_for(m, n, sum(widths[::2]), sum(widths[1::2]), math.prod(batch))
+    heads = (panels, *batch, m), (slabs, *batch, n)
+    shapes = [(*heads[k % 2], width) for k, width in enumerate(widths)]
     sizes = [math.prod(shape) for shape in shapes]
-    parts = like.new_zeros(sum(sizes)).split(sizes)
-    return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+    parts = matrix.gain.rows.new_zeros(sum(sizes)).split(sizes)  # One launch in all.
+    return (math.prod(batch), slabs, panels), list(map(Tensor.view, parts, shapes))
 
 
 def shared_arguments(
@@ -131,9 +138,10 @@ def shared_arguments(
     """Those that both kernels begin with, and those that they end with."""
     like, softness = matrix.gain.rows, influence.softness
     softness = softness.to(like) if isinstance(softness, Tensor) else like.new_full((), softness)
+    softness = softness.reshape(-1).expand(math.prod(like.shape[:-1])).contiguous()
     mask = like.new_empty(1, dtype=torch.bool) if matrix.mask is None else matrix.mask
     pairs = (matrix.gain, influence.threshold, factors, *others)
     tables = [side.contiguous() for pair in pairs for side in pair]
     flags = [int(matrix.mask is not None), int(influence.shape == "smooth")]
-    sizes = [*matrix.values.shape, factors.rows.shape[1]]
+    sizes = [*matrix.values.shape[-2:], factors.rows.shape[-1]]
     return [matrix.values, mask.view(torch.uint8), softness, *tables], [*sizes, *flags]

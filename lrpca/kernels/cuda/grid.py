@@ -21,12 +21,12 @@ class Grid(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def grid_for(m: int, n: int, row_width: int, col_width: int) -> Grid:
-    """For a pass that sums so many numbers for each row, and for each column."""
+def grid_for(m: int, n: int, row_width: int, col_width: int, count: int = 1) -> Grid:
+    """For each of `count` matrices, with so many sums for each row, and for each column."""
     down, across = math.ceil(m / TILE), math.ceil(n / TILE)
 
     def leanest(programs: int) -> Grid:
-        programs = min(programs, down * across)
+        programs = min(math.ceil(programs / count), down * across)
         cuts = ((k, math.ceil(programs / k)) for k in range(1, min(programs, down) + 1))
         grids = (Grid(k, p, p * m * row_width + k * n * col_width) for k, p in cuts if p <= across)
         return min(grids, key=lambda grid: grid.scratch)

@@ -1,4 +1,7 @@
-"""What the forward and the backward kernel both do with a tile."""
+"""What the forward and the backward kernel both do with a tile.
+
+The rows of a batch are numbered on from one matrix to the next, and so are its columns.
+"""
 
 import triton
 import triton.language as tl
@@ -70,25 +73,30 @@ def read(
     values: tl.tensor,
     mask: tl.tensor,
     masked: tl.tensor,
-    row_gain: tl.tensor,
-    col_gain: tl.tensor,
     i: tl.tensor,
-    m: tl.tensor,
+    bottom: tl.tensor,
     j: tl.tensor,
+    end: tl.tensor,
     n: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The tile at (i, j) under the gains, and which of its entries exist and are not masked."""
-    rows, cols = i + tl.arange(0, TILE), j + tl.arange(0, TILE)
-    offsets = rows.to(tl.int64)[:, None] * n + cols[None, :]
-    present = (rows < m)[:, None] & (cols < n)[None, :]
+    """The tile at (i, j), and which of its entries exist and are not masked."""
+    offsets, present = places(i, bottom, j, end, n)
     if masked:
         present &= tl.load(mask + offsets, present, 0) != 0
-    tile = tl.load(values + offsets, present, 0).to(row_gain.dtype.element_ty)
-    tile *= tl.load(row_gain + rows, rows < m, 0.0)[:, None]
-    return tile * tl.load(col_gain + cols, cols < n, 0.0)[None, :], present
+    return tl.load(values + offsets, present, 0), present
 
 
 @triton.jit
-def thresholds(lines: tl.tensor, first: tl.tensor, end: tl.tensor) -> tl.tensor:
+def places(
+    i: tl.tensor, bottom: tl.tensor, j: tl.tensor, end: tl.tensor, n: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Where a tile's entries are stored, and which exist. Its matrix has the n columns to `end`."""
+    rows, cols = i + tl.arange(0, TILE), j - (end - n) + tl.arange(0, TILE)
+    offsets = rows.to(tl.int64)[:, None] * n + cols[None, :]
+    return offsets, (rows < bottom)[:, None] & (cols < n)[None, :]
+
+
+@triton.jit
+def lines(numbers: tl.tensor, first: tl.tensor, end: tl.tensor) -> tl.tensor:
     at = first + tl.arange(0, TILE)
-    return tl.load(lines + at, at < end, 1.0)
+    return tl.load(numbers + at, at < end, 1.0)

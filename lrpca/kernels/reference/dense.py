@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import (
+    FARTHEST_RATIO,
+    LARGEST_RATIO,
+    Gradients,
+    Influence,
+    Matrix,
+    Pair,
+    Sums,
+)
 
 # On a CPU a block should stay in cache; elsewhere it should be worth a kernel launch.
 _CPU_BLOCK_ENTRIES = 1 << 17
@@ -42,21 +51,36 @@ def pull_and_weight(
     return weight * bounded, weight
 
 
+def through_influence(
+    residual: Tensor, threshold: Tensor, influence: Influence, d_pull: Tensor, d_weight: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From the gradients of ψ and w, those of the residual, the threshold and the softness."""
+    size, softness = residual.abs(), influence.softness
+    if influence.shape == "clamp":
+        outward = (d_pull * residual.sign()).where(size > threshold, 0.0)
+        d_softness = outward * threshold.where(size > threshold, 0.0)
+        return d_pull.where(size <= threshold, 0.0), softness * outward, d_softness
+    present, near = size < FARTHEST_RATIO * threshold, size <= LARGEST_RATIO * threshold
+    ratio = (residual.where(present, 0.0) / threshold).clamp(-LARGEST_RATIO, LARGEST_RATIO)
+    cube = ratio.abs() * ratio * ratio
+    inverse = present / (1 + softness * cube + cube * ratio.abs())
+    direct, d_w = d_pull * (1 + softness * cube) * inverse, d_pull * ratio * threshold + d_weight
+    # What the weight loses as the residual grows.
+    lost = d_w * (4 + softness * cube) * inverse * (cube * inverse) / threshold
+    return (
+        (direct - lost * ratio.sign()).where(near, 0.0),
+        (lost * ratio.abs()).where(near, direct * ratio),
+        d_w * (cube * ratio.abs() * inverse) * (cube * inverse),
+    )
+
+
 def sweep(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
 ) -> Sums:
     """One pass over the residual `matrix - factors.rows @ factors.cols.T`."""
-    (values, mask, gain), (threshold, softness, _) = matrix, influence
-    if isinstance(softness, Tensor) and softness.ndim == 2:
-        influence = influence._replace(softness=softness[..., None])
-    col_gain, col_threshold = gain.cols[..., None, :], threshold.cols[..., None, :]
-    row_pulls, row_weights = [], []
+    row_pulls, row_weights, influence = [], [], _for_entries(influence)
     col_pull = col_weight = None
-    for rows in row_blocks(values):
-        seen = None if mask is None else mask[..., rows, :]
-        data = _scaled(values[..., rows, :], seen, gain.rows[..., rows, None], col_gain)
-        residual = _add_product(data, factors.rows[..., rows, :], factors.cols.mT, -1)
-        limit = torch.maximum(threshold.rows[..., rows, None], col_threshold)
+    for rows, residual, limit in _blocks(matrix, factors, influence.threshold):
         pull, weight = pull_and_weight(residual, limit, influence)
         row_pulls.append(pull @ probes.cols)
         row_weights.append(weight @ features.cols)
@@ -66,6 +90,56 @@ def sweep(
     return Sums(
         Pair(torch.cat(row_pulls, -2), col_pull), Pair(torch.cat(row_weights, -2), col_weight)
     )
+
+
+def gradients(
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+) -> Gradients:
+    """From the gradient of Ψ, which is `pulls.rows @ pulls.cols.mT`, and likewise that of W."""
+    gain, threshold, influence = matrix.gain, influence.threshold, _for_entries(influence)
+    of_rows: list[tuple[Tensor, ...]] = []
+    of_cols: list[Any] = [0.0] * 4
+    for rows, residual, limit in _blocks(matrix, factors, threshold):
+        d_pull, d_weight = (x.rows[..., rows, :] @ x.cols.mT for x in (pulls, weights))
+        d_e, d_limit, d_softness = through_influence(residual, limit, influence, d_pull, d_weight)
+        down, across = gain.rows[..., rows, None], gain.cols[..., None, :]
+        d_values = (d_e * down * across) if of_values else d_e[..., :0].clone()
+        d_gains = d_e * matrix.values[..., rows, :].where(residual.isfinite(), 0)
+        # The larger of the two thresholds takes the gradient, and equal ones share it.
+        own, other = threshold.rows[..., rows, None], threshold.cols[..., None, :]
+        to_row = (d_limit / 2).where(own == other, d_limit * (own > other))
+        sums = (d_gains * across).sum(-1, True), to_row.sum(-1, True), -d_e @ factors.cols
+        of_rows.append((d_values, *sums))
+        shares = (
+            d_softness.sum(-2),
+            (d_gains * down).sum(-2),
+            (d_limit - to_row).sum(-2),
+            -d_e.mT @ factors.rows[..., rows, :],
+        )
+        of_cols = [total + share for total, share in zip(of_cols, shares, strict=True)]
+    d_values, d_gain, d_threshold, d_left = (torch.cat(x, -2) for x in zip(*of_rows, strict=True))
+    pairs = map(Pair, (d_gain[..., 0], d_threshold[..., 0], d_left), of_cols[1:])
+    return Gradients(d_values, of_cols[0].sum(-1, True), *pairs)
+
+
+def _for_entries(influence: Influence) -> Influence:
+    """With a softness that broadcasts over the entries of a batch."""
+    softness: Any = influence.softness
+    is_column = isinstance(softness, Tensor) and softness.ndim == 2
+    return influence._replace(softness=softness[..., None]) if is_column else influence
+
+
+def _blocks(
+    matrix: Matrix, factors: Pair, threshold: Pair
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Each block's rows, residuals and thresholds."""
+    values, mask, gain = matrix
+    col_gain, col_threshold = gain.cols[..., None, :], threshold.cols[..., None, :]
+    for rows in row_blocks(values):
+        seen = None if mask is None else mask[..., rows, :]
+        data = _scaled(values[..., rows, :], seen, gain.rows[..., rows, None], col_gain)
+        residual = _add_product(data, factors.rows[..., rows, :], factors.cols.mT, -1)
+        yield rows, residual, torch.maximum(threshold.rows[..., rows, None], col_threshold)
 
 
 def _scaled(values: Tensor, mask: Tensor | None, down: Tensor, across: Tensor) -> Tensor:

@@ -6,11 +6,13 @@ its vectoriser gives up on loops whose rank is known only at run time.
 
 import ctypes
 import hashlib
+import inspect
 import os
 import struct
 import sys
 import threading
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -34,8 +36,9 @@ from lrpca.kernels.cpu.codegen.simd import (
     Variable,
     View,
 )
-from lrpca.kernels.cpu.threads import Task, run_task
+from lrpca.kernels.cpu.threads import Task, count_parts, run_task, share_out
 from lrpca.kernels.notice import compiling
+from lrpca.kernels.scalars import Scalar
 from lrpca.kernels.spec import Pair
 
 _ELEMENTS = {
@@ -45,9 +48,13 @@ _ELEMENTS = {
     torch.float32: ir.FloatType(),
     torch.float64: DOUBLE,
 }
+_HELD_NUMBERS = (Tensor, np.generic)
+_NO_MEMORY = "there is no memory left for a kernel's work space"
 _DIGEST_BYTES = 32
 # A job is the results, the four words of `Code.progress`, and the arguments.
 _OUTCOME = struct.Struct(f"{RESULTS}d16xq")
+# The cost of an entry of an argument, in multiplications of a pass.
+_WORK_PER_ENTRY = 40
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child must not begin with the lock held by a thread that it does not have.
@@ -102,7 +109,20 @@ class Sides:
         return self.rows.where(side > 0, self.cols)
 
 
-class Kernel:
+class _Runner(ABC):
+    @abstractmethod
+    def run(self, parts: int, threads: int, *arguments: Any) -> tuple[Scalar, ...]:
+        """Returns what the kernel reports, and zeros after that."""
+
+    def __call__(self, parts: int, *arguments: Any) -> tuple[Scalar, ...]:
+        return self.run(parts, parts, *arguments)
+
+    def on_each_side(self, *arguments: Any) -> tuple[Scalar, ...]:
+        """Parts 0 and 1, in turn."""
+        return self.run(2, 1, *arguments)
+
+
+class Kernel(_Runner):
     """Decorates `write(code, part, *arguments)`, which is then called as `(parts, *arguments)`.
 
     The parts run at once. A CPU tensor arrives as a `View`, a `Pair` of vectors or of matrices as
@@ -113,14 +133,12 @@ class Kernel:
     def __init__(self, write: Callable[..., None]) -> None:
         self.write = write
         self.tasks: dict[tuple[Any, ...], Any] = {}
+        parameters = list(inspect.signature(write).parameters.values())[2:]
+        self.numbers = {k for k, each in enumerate(parameters) if each.annotation is Value}
 
-    def __call__(self, parts: int, *arguments: Any) -> tuple[float, ...]:
-        """Returns what the kernel reports, and zeros after that."""
-        return self.run(parts, parts, *arguments)
-
-    def on_each_side(self, *arguments: Any) -> tuple[float, ...]:
-        """Parts 0 and 1, in turn."""
-        return self.run(2, 1, *arguments)
+    def over(self, like: Tensor, axes: int) -> _Runner:
+        """Itself if `like` has so many axes. With one more, it runs on each member of the batch."""
+        return self if like.ndim == axes else _Batch(self, like)
 
     def run(self, parts: int, threads: int, *arguments: Any) -> tuple[float, ...]:
         words: list[Any] = [0, parts, 0, 0]
@@ -136,27 +154,32 @@ class Kernel:
                 words += (rows.data_ptr(), *shape, *rows.stride())
                 words += (cols.data_ptr(), *cols.shape, *cols.stride())
                 kinds.append((len(shape), rows.dtype, cols.dtype))
-            elif isinstance(argument, Tensor):
+            elif isinstance(argument, Tensor) and len(kinds) - 1 not in self.numbers:
                 shape = argument.shape
                 words += (argument.data_ptr(), *shape, *argument.stride())
                 kinds.append((len(shape), argument.dtype))
-            elif isinstance(argument, np.generic):
+            elif isinstance(argument, _HELD_NUMBERS):
                 words.append(argument.item())
                 kinds.append(type(words[-1]))
             else:
                 kinds.append(argument)
-        if (key := tuple(kinds)) not in self.tasks:
-            with _compiling:
-                fields = "".join("d" if type(word) is float else "q" for word in words)
-                layout = struct.Struct(f"{8 * RESULTS}x{fields}")
-                self.tasks[key] = self._load(*key), layout, ctypes.c_int64 * (layout.size // 8)
-        task, layout, block = self.tasks[key]
-        layout.pack_into(job := block(), 0, *words)
+        task, job = self.prepare(words, tuple(kinds))
         run_task(task, job, threads)
         outcome = _OUTCOME.unpack_from(job)
         if outcome[-1]:
-            raise MemoryError("there is no memory left for a kernel's work space")
+            raise MemoryError(_NO_MEMORY)
         return outcome[:-1]
+
+    def prepare(self, words: list[Any], kinds: tuple[Any, ...]) -> tuple[Any, Any]:
+        """The machine code for these kinds of arguments, and the job that it is to be given."""
+        if kinds not in self.tasks:
+            with _compiling:
+                fields = "".join("d" if type(word) is float else "q" for word in words)
+                layout = struct.Struct(f"{8 * RESULTS}x{fields}")
+                self.tasks[kinds] = self._load(*kinds), layout, ctypes.c_int64 * (layout.size // 8)
+        task, layout, block = self.tasks[kinds]
+        layout.pack_into(job := block(), 0, *words)
+        return task, job
 
     def _load(self, target: Processor, *kinds: Any) -> Any:
         identity = (llvmlite.__version__, binding.get_process_triple(), target, kinds)
@@ -197,10 +220,90 @@ class Kernel:
         return module
 
 
+class _Batch(_Runner):
+    """A kernel's own machine code, run on a table of jobs with a row for each member of a batch.
+
+    A tensor of one axis is shared by the members. A `Value` may be given a tensor with a number
+    for each. Whatever the kernel reports comes back as a column, in the dtype of `like`.
+    """
+
+    def __init__(self, kernel: Kernel, like: Tensor) -> None:
+        self.kernel, self.count = kernel, like.shape[0]
+        self.real = np.float64 if like.dtype is torch.float64 else np.float32
+
+    def run(self, parts: int, threads: int, *arguments: Any) -> tuple[Tensor, ...]:
+        task, jobs, entries = self._jobs(parts, arguments)
+        # As many threads may call on one job as would without a batch.
+        calls, workers = self.count * threads, count_parts(_WORK_PER_ENTRY * entries)
+        shares = share_out(workers := max(threads, workers), calls)
+        address, share = ctypes.cast(task, ctypes.c_void_p).value, -(-calls // shares)
+        _each_job.run(shares, workers, address, torch.from_numpy(jobs), threads, share)
+        if jobs[:, RESULTS + 2].any():
+            raise MemoryError(_NO_MEMORY)
+        with np.errstate(over="ignore"):
+            reports = jobs.view(np.float64).T[:RESULTS, :, None].astype(self.real, order="C")
+        return tuple(map(torch.from_numpy, reports))
+
+    def _jobs(self, parts: int, arguments: tuple[Any, ...]) -> tuple[Any, np.ndarray, int]:
+        """The machine code, the table, and how many entries the arguments have."""
+        words: list[Any] = [0, parts, 0, 0]
+        kinds: list[Any] = [processor()]
+        strides, columns, entries = {}, {}, 0
+        for index, argument in enumerate(arguments):
+            if isinstance(argument, Tensor) and index in self.kernel.numbers:
+                columns[RESULTS + len(words)], argument = argument.numpy(force=True), 0.0
+            elif isinstance(argument, np.generic):
+                argument = argument.item()
+            if type(argument) in (int, float):
+                words.append(argument)
+                kinds.append(type(argument))
+            elif isinstance(argument, (Tensor, Pair)):
+                sides = argument if isinstance(argument, Pair) else [argument]
+                for side in sides:
+                    shape, steps = side.shape, side.stride()
+                    if len(shape) > 1:
+                        if shape[0] != self.count:
+                            raise ValueError(f"{tuple(shape)} is not a batch of {self.count}")
+                        strides[RESULTS + len(words)] = steps[0] * side.element_size()
+                        shape, steps, entries = shape[1:], steps[1:], entries + side.numel()
+                    words += (side.data_ptr(), *shape, *steps)
+                kinds.append((len(shape), *(side.dtype for side in sides)))
+            else:
+                kinds.append(argument)
+        task, first = self.kernel.prepare(words, tuple(kinds))
+        jobs = np.tile(np.frombuffer(first, np.int64), (self.count, 1))
+        jobs.T[list(strides)] += np.outer(list(strides.values()), np.arange(self.count))
+        for word, column in columns.items():
+            jobs.view(np.float64)[:, word] = column.ravel()
+        return task, jobs, entries
+
+
+@Kernel
+def _each_job(
+    code: Code, part: Value, task: Value, jobs: View, visits: Value, share: Value
+) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [POINTER])
+    function = code.builder.inttoptr(task.raw, signature.as_pointer())
+    for call in code.range((part * share + share).at_most(jobs.height * visits), part * share):
+        code.builder.call(function, [jobs.at(call // visits).raw])
+
+
+def room_like(tensor: Tensor) -> Tensor:
+    """Contiguous, for a kernel's output."""
+    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
+
+
 def by_columns(like: Tensor, width: int) -> Tensor:
-    """Room for a kernel's output, as tall as `like`."""
-    height = like.shape[0]
-    return like.new_empty_strided((height, width), (1, height))
+    """Room for a kernel's output, as tall as the matrices `like`."""
+    shape = like.shape
+    if len(shape) == 2:
+        return like.new_empty_strided((shape[0], width), (1, shape[0]))
+    return like.new_empty_strided((*shape[:2], width), (shape[1] * width, 1, shape[1]))
+
+
+def is_any(flag: Scalar) -> bool:
+    """Whether a report is other than zero, for any member of a batch."""
+    return flag != 0 if type(flag) is float else bool(flag.any())
 
 
 def _argument(kind: Any, words: Iterator[Pointer]) -> Any:
