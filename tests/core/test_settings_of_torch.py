@@ -2,6 +2,8 @@
 
 import threading
 from contextlib import contextmanager
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -90,6 +92,9 @@ def plain(request, tmp_path_factory):
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_no_result_changes(setting, plain, tmp_path):
     Y, expected = plain
+    if setting == "tf32":
+        with PretendTF32():  # Under any such mode the passes are torch's, which round differently.
+            expected = outputs(Y, tmp_path)
     with SETTINGS[setting]():
         found = outputs(Y, tmp_path)
     for name, value in expected.items():
@@ -128,3 +133,24 @@ def test_the_setting_of_one_backend_is_kept():
         full_precision(),
     ):
         assert not matmul.allow_tf32
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_cudnn_goes_without_tf32_and_gets_it_back(allowed, monkeypatch):
+    monkeypatch.setattr(cudnn := torch.backends.cudnn, "allow_tf32", allowed)
+    with full_precision():
+        assert not cudnn.allow_tf32
+    assert cudnn.allow_tf32 == allowed
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+@pytest.mark.parametrize("value", ["tf32", "ieee"])
+@pytest.mark.parametrize("path", ["backends", "backends.cudnn", "backends.cudnn.conv"])
+def test_so_it_does_under_the_newer_settings(path, value, monkeypatch):
+    cudnn, owner = torch.backends.cudnn, attrgetter(path)(torch)
+    monkeypatch.setattr(cudnn, "allow_tf32", True)
+    with changed(lambda: owner.fp32_precision, partial(setattr, owner, "fp32_precision"), value):
+        before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+        with full_precision():
+            assert cudnn.conv.fp32_precision == "ieee" and not cudnn.allow_tf32
+        assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == before
