@@ -2,8 +2,12 @@
 
 Meta tensors have no values, and these methods branch on theirs. So the tensors here are ordinary
 ones with a tag, which torch functions pass on by the rules of a real device.
+
+`strays` names all that would go wrong on a real one: a tensor left on the CPU, a copy to the host
+that is read before it has arrived, too large a batch for cuSOLVER, and sums in no fixed order.
 """
 
+import inspect
 import traceback
 from collections import Counter
 from pathlib import Path
@@ -34,6 +38,10 @@ READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equ
 SHAPED_BY_VALUES = {"nonzero", "masked_select", "unique", "bincount", "coalesce"}
 CHECKED = {f"linalg_{name}" for name in ("svd", "eigh", "eigvalsh", "inv", "pinv", "cholesky")}
 INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
+MOVES = {"to", "cpu", "type_as", "as_tensor", "tensor", "new_tensor"}
+ATOMIC_SUMS = {"index_add", "index_add_", "scatter_add", "scatter_add_"}
+SHAPES = {"__get__", "__len__", "size", "dim", "numel", "stride", "is_contiguous"}
+MOST_EIGH = 32_000  # cuSOLVER is reported to fail on larger batches.
 
 
 def flat(value):
@@ -48,8 +56,12 @@ def is_tagged(value):
     return getattr(value, "on_device", False)
 
 
+def memory(tensor):
+    return tensor.untyped_storage().data_ptr()
+
+
 def caller():
-    for frame, line in traceback.walk_stack(None):
+    for frame, line in traceback.walk_stack(inspect.currentframe()):
         if frame.f_code.co_filename.startswith(PACKAGE):
             return f"{frame.f_code.co_filename[len(PACKAGE) + 1 :]}:{line}"
     return "outside"
@@ -59,6 +71,7 @@ class PretendDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.strays, self.waits, self.operations = set(), Counter(), 0
+        self._on_their_way = {}  # Copies to the host since the last wait, by their memory.
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, func.__name__
@@ -70,7 +83,9 @@ class PretendDevice(TorchFunctionMode):
         if func is torch.device or name in ("_parse_to", "_has_compatible_shallow_copy_type"):
             return func(*args, **kwargs)
         if name == "numpy" and kwargs.get("force"):
-            self.waits[caller()] += is_tagged(args[0])
+            if is_tagged(args[0]):
+                self._wait()
+            self._check_arrived(args[:1])
             return func(*args, **kwargs)
         leaves = flat((*args, *kwargs.values()))
         tensors = [x for x in leaves if isinstance(x, Tensor)]
@@ -83,11 +98,18 @@ class PretendDevice(TorchFunctionMode):
             target = is_tagged(tensors[-1])
         result = func(*args, **kwargs)
 
-        if name in ("to", "cpu", "type_as", "as_tensor", "tensor", "new_tensor"):
-            source = args[1] if name == "new_tensor" else args[0]
+        if self._on_their_way and name not in SHAPES:
+            views = {memory(x) for x in flat(result) if isinstance(x, Tensor)}
+            self._check_arrived([x for x in tensors if memory(x) not in views])
+        if name in MOVES or name == "copy_":
+            source = args[1] if name in ("new_tensor", "copy_") else args[0]
+            target = is_tagged(args[0]) if name == "copy_" else target
             if is_tagged(source) != target:
-                self.waits[caller()] += not (target and kwargs.get("non_blocking"))
-                result = result.clone()
+                result = result if name == "copy_" else result.clone()
+                if not kwargs.get("non_blocking", any(x is True for x in args[1:])):
+                    self._wait()
+                elif not target:
+                    self._on_their_way[memory(result)] = result, caller()
         elif tagged:
             self._check(name, args, tensors)
         if target:
@@ -99,6 +121,15 @@ class PretendDevice(TorchFunctionMode):
                     tensor.on_device = True
         return result
 
+    def _wait(self):
+        self.waits[caller()] += 1
+        self._on_their_way.clear()
+
+    def _check_arrived(self, tensors):
+        for tensor in tensors if self._on_their_way else ():
+            if copy := self._on_their_way.get(memory(tensor)):
+                self.strays.add(f"non_blocking copy to the host read early at {copy[1]}")
+
     def _check(self, name, args, tensors):
         strays = [x for x in tensors if x.ndim and not is_tagged(x)]
         waits = name in READS | SHAPED_BY_VALUES | CHECKED
@@ -107,10 +138,14 @@ class PretendDevice(TorchFunctionMode):
             index = [x for x in flat(args[1]) if isinstance(x, Tensor)]
             waits = any(x.dtype == torch.bool or not is_tagged(x) or not x.ndim for x in index)
             strays = [x for x in strays if not any(x is i for i in index)]
-        if name in ("numpy", "__array__") or (strays and name != "copy_"):
+        if name in ("numpy", "__array__") or strays:
             self.strays.add(f"{name} at {caller()}")
+        if name in ("linalg_eigh", "linalg_eigvalsh") and tensors[0].shape[:-2].numel() > MOST_EIGH:
+            self.strays.add(f"{name} of too many matrices at {caller()}")
+        if name in ATOMIC_SUMS and tensors[0].is_floating_point():
+            self.strays.add(f"unrepeatable {name} at {caller()}")
         if waits:
-            self.waits[caller()] += 1
+            self._wait()
 
 
 @pytest.fixture
@@ -137,6 +172,33 @@ def test_the_pretence_notices_strays_and_waits(device):
     assert (there + torch.ones(3)).sum().item() == 6
     there.numpy()
     assert len(device.strays) == 2 and device.waits.total() == 1
+
+
+@pytest.mark.parametrize("waited", [False, True])
+@pytest.mark.parametrize(
+    "fetch",
+    [
+        lambda x: x.to(torch.zeros(1), non_blocking=True),
+        lambda x: torch.empty(3).copy_(x, non_blocking=True),
+    ],
+)
+def test_it_notices_a_copy_to_the_host_that_is_read_before_a_wait(fetch, waited, device):
+    there = torch.ones(3, device=CUDA)
+    part = fetch(there)[:2]
+    assert part.shape == (2,) and part.is_cpu and not device.strays and not device.waits
+    if waited:
+        there.sum().item()
+    part.exp()
+    assert bool(device.strays) != waited
+
+
+def test_it_notices_large_batches_of_eigh_and_unrepeatable_sums(device):
+    torch.linalg.eigh(torch.ones(MOST_EIGH, 1, 1, device=CUDA))
+    assert not device.strays
+    torch.linalg.eigh(torch.ones(2, MOST_EIGH // 2 + 1, 1, 1, device=CUDA))
+    there = torch.ones(3, device=CUDA)
+    there.index_add(0, there.long(), there)
+    assert len(device.strays) == 2
 
 
 CASES = [
@@ -168,6 +230,21 @@ def test_nor_does_finding_the_rank_of_noisy_data(shape, device):
 def test_nor_does_a_file_in_blocks(noise, device, tmp_path):
     np.save(tmp_path / "Y.npy", problem(gaps=True, noise=noise).numpy())
     assert decompose_file(tmp_path / "Y.npy", tmp_path / "out", 2, device=CUDA)["rank"] == 2
+    assert not device.strays
+
+
+@pytest.mark.xfail(reason="weights are fetched with non_blocking=True")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["paper", "exact", "batch", "table", "new rows"])
+def test_weights_on_the_device_serve_data_on_the_host(kind, device):
+    network = lrpca.load_pretrained("paper-10" if kind == "paper" else "default").to(CUDA)
+    table = torch.randn(80, 8, generator=torch.Generator().manual_seed(0)).cumsum(1)
+    if kind == "new rows":
+        lrpca.RobustPCA(method=network).fit(table.numpy()).score_cells(table[:5].numpy())
+    elif kind == "table":
+        network(table)
+    else:
+        network(torch.stack([problem()] * 8) if kind == "batch" else problem(), 2)
     assert not device.strays
 
 

@@ -30,7 +30,12 @@ def scatter(
     amounts: Tensor, sources: Tensor, terms: Tensor, targets: Tensor, totals: Tensor
 ) -> None:
     """Add `amounts[k] * terms[sources[k]]` to row `targets[k]` of one of the copies in `totals`."""
-    totals[0].index_add_(0, targets, amounts[:, None] * terms.index_select(0, sources))
+    products = amounts[:, None] * terms.index_select(0, sources)
+    # Each of these adds in a fixed order on one kind of device, and as threads race on the other.
+    if products.is_cuda:
+        totals[0].index_put_((targets,), products, accumulate=True)
+    else:
+        totals[0].index_add_(0, targets, products)
 
 
 def sweep(
