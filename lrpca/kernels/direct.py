@@ -24,21 +24,24 @@ def sweep(
 
 
 def gradients(
-    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> Gradients:
     """As `reference.gradients`."""
     backend, values = backend_for_memory(matrix), matrix.values
     problem = matrix, factors, influence, pulls, weights
     if _is_turned(matrix):
-        d_values, d_softness, *pairs = gradients(*_turned(*problem), of_values)
-        return Gradients(d_values.mT, d_softness, *(pair.swap() for pair in pairs))
+        found = gradients(*_turned(*problem), of_data)
+        data = (
+            (found.gain.swap(), found.values.mT) if found.gain and found.values is not None else ()
+        )
+        return Gradients(found.softness, found.threshold.swap(), found.factors.swap(), *data)
     if backend == "numba":
-        return cpu.gradients(*problem, of_values)
+        return cpu.gradients(*problem, of_data)
     if backend == "torch" or not trial.triton_works(values.device, values.dtype, backward=True):
-        return reference.gradients(*problem, of_values)
+        return reference.gradients(*problem, of_data)
     from lrpca.kernels.cuda import backward  # Triton is optional.
 
-    return backward.gradients(*problem, of_values)
+    return backward.gradients(*problem, of_data)
 
 
 def _is_turned(matrix: Matrix) -> bool:

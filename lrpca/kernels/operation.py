@@ -4,7 +4,7 @@ Its backward pass is a second operation, which rebuilds the residual. So a netwo
 memory is Y and, for each layer, a few tensors the size of a factor.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ import lrpca.kernels.direct as direct
 from lrpca.kernels.backends import needs_grad
 from lrpca.kernels.plain import is_transformed
 from lrpca.kernels.reference import dense as reference
-from lrpca.kernels.spec import Gradients, Influence, Matrix, Pair, Sums
+from lrpca.kernels.spec import Influence, Matrix, Pair, Sums
 
 Tensors = tuple[Tensor, ...]
 
@@ -26,8 +26,8 @@ _ARGUMENTS = "Tensor values, Tensor? mask, bool smooth, Tensor softness, " + ", 
 )
 # `custom_op` would import Dynamo at the first call, which takes over a second.
 _library = torch.library.Library("lrpca", "DEF")
-_library.define(f"sweep({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 4)})")
-_library.define(f"sweep_backward({_ARGUMENTS}, bool of_values) -> ({', '.join(['Tensor'] * 8)})")
+_library.define(f"sweep({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)")
+_library.define(f"sweep_backward({_ARGUMENTS}, bool of_data) -> ({', '.join(['Tensor'] * 8)})")
 _sweep, _sweep_backward = torch.ops.lrpca.sweep.default, torch.ops.lrpca.sweep_backward.default
 
 
@@ -38,14 +38,10 @@ def sweep(
     like, softness = matrix.gain.rows, influence.softness
     softness = softness.to(like) if isinstance(softness, Tensor) else like.new_full((), softness)
     softness = softness.reshape(-1, *[1] * (like.ndim - 1)).expand(*like.shape[:-1], 1)
-    terms = _flat([matrix.gain, influence.threshold, factors, probes, features])
+    terms = (*matrix.gain, *influence.threshold, *factors, *probes, *features)
     sides = [side if side.dtype == like.dtype else side.to(like.dtype) for side in terms]
     sums = _sweep(matrix.values, matrix.mask, influence.shape == "smooth", softness, *sides)
     return Sums(Pair(*sums[:2]), Pair(*sums[2:]))
-
-
-def _flat(pairs: Iterable[Pair]) -> Tensors:
-    return tuple([side for pair in pairs for side in pair])
 
 
 def _problem(
@@ -65,15 +61,19 @@ def _without_autocast(values: Tensor) -> AbstractContextManager[Any]:
 
 def _sums_by(backend: Any, *arguments: Any) -> Tensors:
     with _without_autocast(arguments[0]):
-        return tuple(side.contiguous() for side in _flat(backend.sweep(*_problem(*arguments))))
+        return tuple(x.contiguous() for x in backend.sweep(*_problem(*arguments)).tensors())
 
 
 def _gradients_by(backend: Any, *arguments: Any) -> Tensors:
-    values, *_, of_values = arguments
-    with _without_autocast(values):
-        found: Gradients = backend.gradients(*_problem(*arguments[:-1]), of_values)
-    d_values = found.values if of_values else found.softness.new_empty(*values.shape[:-2], 0, 0)
-    return tuple(each.contiguous() for each in (d_values, found.softness, *_flat(found[2:])))
+    with _without_autocast(arguments[0]):
+        found = backend.gradients(*_problem(*arguments[:-1]), arguments[-1])
+    return _padded([x.contiguous() for x in found.tensors()])
+
+
+def _padded(gradients: list[Tensor]) -> Tensors:
+    """Those of the data have no entries, unless they were asked for."""
+    like = gradients[0]
+    return *gradients, *(like.new_empty(*like.shape[:-1], 0) for _ in range(8 - len(gradients)))
 
 
 def _fake_sums(*arguments: Any) -> Tensors:
@@ -82,9 +82,10 @@ def _fake_sums(*arguments: Any) -> Tensors:
     return tuple(x.new_empty(*x.shape, y.shape[-1]) for x, y in zip(lines, terms, strict=True))
 
 
-def _fake_gradients(values: Tensor, mask: Tensor | None, smooth: bool, *others: Any) -> Tensors:
-    shape = values.shape if others[-1] else (*values.shape[:-2], 0, 0)
-    return others[0].new_empty(shape), *(x.new_empty(x.shape) for x in others[:7])
+def _fake_gradients(*arguments: Any) -> Tensors:
+    (values, _, gain), factors, influence, *_ = _problem(*arguments[:-1])
+    like = [arguments[3], *influence.threshold, *factors, *[*gain, values] * arguments[-1]]
+    return _padded([gain.rows.new_empty(x.shape) for x in like])
 
 
 def _mapped(operation: Any, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
@@ -100,7 +101,7 @@ def _mapped(operation: Any, info: Any, axes: tuple[int | None, ...], *arguments:
     joined = [x.flatten(0, len(batch) - 1) if isinstance(x, Tensor) else x for x in moved]
     joined[:2] = (x if x is None else x.contiguous() for x in joined[:2])
     found = operation(*joined)
-    return tuple(x.unflatten(0, batch) for x in found), (0,) * len(found)
+    return tuple(x.unflatten(0, batch) for x in found), 0
 
 
 def _differentiated(*arguments: Any) -> Any:
@@ -124,17 +125,18 @@ class _Sweep(torch.autograd.Function):
     def backward(ctx: Any, *d_sums: Tensor) -> tuple[Tensor | None, ...]:
         (values, mask, *terms), wanted = ctx.saved_tensors, ctx.needs_input_grad
         shared, multipliers = (values, mask, ctx.smooth, *terms[:7]), terms[7:]
-        found: Any = [None] * 8
+        found: Sequence[Tensor | None] = [None] * 8
         if any(wanted[:-4]):
             # The gradient of Ψ is d_rows @ probes.cols.T + probes.rows @ d_cols.T. Likewise of W.
             pairs = enumerate(zip(d_sums, multipliers, strict=True))
             joined = [torch.cat(pair[::-1] if k % 2 else pair, -1) for k, pair in pairs]
             # A second derivative follows plain torch.
             run = partial(_gradients_by, reference) if torch.is_grad_enabled() else _sweep_backward
-            found = run(*shared, *joined, wanted[0])
+            found = run(*shared, *joined, wanted[0] or wanted[4] or wanted[5])
         # The sums are linear in the probes and features, whose gradients are thus one more pass.
         linear = _sweep(*shared, *d_sums) if any(wanted[-4:]) else [None] * 4
-        every = (found[0], None, None, *found[1:], *linear)
+        d_softness, *d_sides, d_row_gain, d_col_gain, d_values = found
+        every = (d_values, None, None, d_softness, d_row_gain, d_col_gain, *d_sides, *linear)
         return tuple(x if want else None for x, want in zip(every, wanted, strict=True))
 
 

@@ -109,17 +109,24 @@ class Sums(NamedTuple):
     pull: Pair
     weight: Pair
 
+    def tensors(self) -> list[Tensor]:
+        return [*self.pull, *self.weight]
+
 
 class Gradients(NamedTuple):
     """Those of a pass that come by way of Ψ and W."""
 
-    values: Tensor
-    """Without entries, unless it was asked for."""
     softness: Tensor
     """One for each matrix, as a column."""
-    gain: Pair
     threshold: Pair
     factors: Pair
+    gain: Pair | None = None
+    """This and the last only if those of the data were asked for."""
+    values: Tensor | None = None
+
+    def tensors(self) -> list[Tensor]:
+        data = () if self.gain is None or self.values is None else (*self.gain, self.values)
+        return [self.softness, *self.threshold, *self.factors, *data]
 
 
 class LineSamples(NamedTuple):

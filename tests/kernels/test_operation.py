@@ -96,8 +96,8 @@ def test_both_operations_pass_the_checks_of_torch(member):
     mask, terms[3:7] = values.detach() < 1, (*terms[5:7], *terms[3:5])
     torch.library.opcheck(torch.ops.lrpca.sweep, (values.nan_to_num(), mask, True, *terms))
     terms = [x.detach() for x in (*terms[:7], *terms[5:7], *terms[5:7])]
-    for of_values in (False, True):
-        arguments = (values.detach().nan_to_num(), None, False, *terms, of_values)
+    for of_data in (False, True):
+        arguments = (values.detach().nan_to_num(), None, False, *terms, of_data)
         torch.library.opcheck(torch.ops.lrpca.sweep_backward, arguments)
 
 
@@ -148,6 +148,18 @@ def test_the_gradient_of_each_member_by_torch_func():
     assert_close([gradient(*tensors), torch.vmap(gradient)(*tensors)], [expected] * 2)
 
 
+def test_vmap_over_a_backward_pass():
+    tensors = batch()
+    pull = swept(*tensors)[0]
+    directions = torch.stack([pull.detach().cos(), pull.detach().sin()])
+
+    def backward(direction):
+        return torch.autograd.grad(pull, tensors[:8], direction, retain_graph=True)
+
+    expected = tuple(map(torch.stack, zip(*map(backward, directions), strict=True)))
+    assert_close(torch.vmap(backward)(directions), expected)
+
+
 def test_forward_and_second_derivatives():
     tensors = batch(5, 4, 2)
     mask, tensors[0] = tensors[0].isfinite(), tensors[0].detach().nan_to_num().requires_grad_()
@@ -155,7 +167,8 @@ def test_forward_and_second_derivatives():
     def masked(*x):
         return run(kernels.sweep, x, "smooth", mask)
 
-    assert torch.autograd.gradcheck(masked, tensors, check_forward_ad=True, fast_mode=True)
+    options = {"check_forward_ad": True, "check_batched_grad": True, "fast_mode": True}
+    assert torch.autograd.gradcheck(masked, tensors, **options)
     assert torch.autograd.gradgradcheck(masked, tensors, fast_mode=True)
 
 

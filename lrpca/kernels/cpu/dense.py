@@ -120,15 +120,18 @@ def sweep(
 
 
 def gradients(
-    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> Gradients:
     """As `reference.gradients`, for values and a mask that are contiguous by rows."""
     *batch, m, n = matrix.values.shape
-    d_values = matrix.gain.rows.new_empty(*batch, m * of_values, n)
+    d_values = matrix.gain.rows.new_empty(*batch, m * of_data, n)
     sides = _run(matrix, [*influence.threshold, *factors, *pulls, *weights], influence, d_values)
-    cuts: tuple[int | slice, ...] = (-3, -2, slice(-OTHER_SUMS))
-    pairs = (Pair(*(torch.from_numpy(side[..., cut]) for side in sides)) for cut in cuts)
-    return Gradients(d_values, torch.from_numpy(sides[0][..., -1]).sum(-1, True), *pairs)
+    cuts: tuple[int | slice, ...] = (-2, slice(-OTHER_SUMS), -3)
+    d_threshold, d_factors, d_gain = (
+        Pair(*(torch.from_numpy(side[..., cut]) for side in sides)) for cut in cuts
+    )
+    d_softness, data = torch.from_numpy(sides[0][..., -1]).sum(-1, True), (d_gain, d_values)
+    return Gradients(d_softness, d_threshold, d_factors, *(data if of_data else ()))
 
 
 def _run(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lrpca.kernels.cuda import dense, tiles
 from lrpca.kernels.cuda.tiles import TILE, add_product, less_product, lines
+from lrpca.kernels.reference.dense import through_gains
 from lrpca.kernels.spec import FARTHEST_RATIO, LARGEST_RATIO, Gradients, Influence, Matrix, Pair
 
 # It holds three tiles where the forward pass holds one.
@@ -54,7 +55,7 @@ def _add(sums: tl.tensor, first: tl.tensor, end: tl.tensor, terms: tl.tensor) ->
     tl.store(sums + at, tl.load(sums + at, at < end, 0.0) + terms, at < end)
 
 
-@triton.jit(do_not_specialize=range(29))
+@triton.jit(do_not_specialize=range(27))
 def kernel(
     values: tl.tensor,
     mask: tl.tensor,
@@ -69,15 +70,13 @@ def kernel(
     col_pulls: tl.tensor,
     row_weights: tl.tensor,
     col_weights: tl.tensor,
-    d_values: tl.tensor,
-    d_row_gain: tl.tensor,
-    d_col_gain: tl.tensor,
+    d_residuals: tl.tensor,
     d_row_threshold: tl.tensor,
     d_col_threshold: tl.tensor,
     d_left: tl.tensor,
     d_right: tl.tensor,
     d_softness: tl.tensor,
-    of_values: tl.tensor,
+    of_data: tl.tensor,
     pull_width: tl.tensor,
     weight_width: tl.tensor,
     m: tl.tensor,
@@ -87,25 +86,31 @@ def kernel(
     smooth: tl.tensor,
 ) -> None:
     """The gradient of Ψ is row_pulls @ col_pulls.T, and likewise that of W."""
-    member, slab, panel = tl.program_id(0), tl.program_id(1), tl.program_id(2)
-    bottom, end = (member + 1) * m, (member + 1) * n
-    rows_before = panel.to(tl.int64) * (tl.num_programs(0) * m)
-    cols_before = slab.to(tl.int64) * (tl.num_programs(0) * n)
-    for i in range(member * m + slab * TILE, bottom, tl.num_programs(1) * TILE):
-        for j in range(member * n + panel * TILE, end, tl.num_programs(2) * TILE):
-            stored, present = tiles.read(values, mask, masked, i, bottom, j, end, n)
-            down, across = lines(row_gain, i, bottom)[:, None], lines(col_gain, j, end)[None, :]
-            residual = less_product(stored * down * across, left, right, rank, i, bottom, j, end)
+    member, slab, panel = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.program_id(2)
+    # The lines of the matrices before this one; and before those, of other programs' sums.
+    top, first = member * m, member * n
+    rows_before = (panel.to(tl.int64) * tl.num_programs(0) + member) * m
+    cols_before = (slab.to(tl.int64) * tl.num_programs(0) + member) * n
+    values, mask, softness = values + top * n, mask + top * n, tl.load(softness + member)
+    row_gain, row_threshold, left = row_gain + top, row_threshold + top, left + top * rank
+    col_gain, col_threshold, right = col_gain + first, col_threshold + first, right + first * rank
+    row_pulls, col_pulls = row_pulls + top * pull_width, col_pulls + first * pull_width
+    row_weights, col_weights = row_weights + top * weight_width, col_weights + first * weight_width
+    for i in range(slab * TILE, m, tl.num_programs(1) * TILE):
+        for j in range(panel * TILE, n, tl.num_programs(2) * TILE):
+            stored, present = tiles.read(values, mask, masked, i, m, j, n)
+            down, across = lines(row_gain, i, m)[:, None], lines(col_gain, j, n)[None, :]
+            residual = less_product(stored * down * across, left, right, rank, i, m, j, n)
             present &= residual == residual
             zero = tl.zeros_like(residual)
-            d_pull = less_product(zero, row_pulls, col_pulls, pull_width, i, bottom, j, end)
-            d_weight = less_product(zero, row_weights, col_weights, weight_width, i, bottom, j, end)
-            of_row = lines(row_threshold, i, bottom)[:, None]
-            of_col = lines(col_threshold, j, end)[None, :]
+            d_pull = less_product(zero, row_pulls, col_pulls, pull_width, i, m, j, n)
+            d_weight = less_product(zero, row_weights, col_weights, weight_width, i, m, j, n)
+            of_row = lines(row_threshold, i, m)[:, None]
+            of_col = lines(col_threshold, j, n)[None, :]
             d_residual, d_threshold, d_soft = _through_influence(
                 residual,
                 tl.maximum(of_row, of_col),
-                tl.load(softness + member),
+                softness,
                 smooth != 0,
                 -d_pull,
                 -d_weight,
@@ -113,40 +118,40 @@ def kernel(
             d_threshold = tl.where(present, d_threshold, 0.0)
             # The larger of the two thresholds takes the gradient, and equal ones share it.
             share = tl.where(of_row == of_col, 0.5, tl.where(of_row > of_col, 1.0, 0.0))
-            _add(d_row_threshold + rows_before, i, bottom, tl.sum(share * d_threshold, 1))
-            _add(d_col_threshold + cols_before, j, end, tl.sum((1 - share) * d_threshold, 0))
-            _add(d_softness + rows_before, i, bottom, tl.sum(tl.where(present, d_soft, 0.0), 1))
+            _add(d_row_threshold + rows_before, i, m, tl.sum(share * d_threshold, 1))
+            _add(d_col_threshold + cols_before, j, n, tl.sum((1 - share) * d_threshold, 0))
+            _add(d_softness + rows_before, i, m, tl.sum(tl.where(present, d_soft, 0.0), 1))
             d_e = tl.where(present, d_residual, 0.0)
-            d_gains = tl.where(d_e != 0, d_e * stored, 0.0)
-            _add(d_row_gain + rows_before, i, bottom, tl.sum(d_gains * across, 1))
-            _add(d_col_gain + cols_before, j, end, tl.sum(d_gains * down, 0))
-            offsets, exists = tiles.places(i, bottom, j, end, n)
-            tl.store(d_values + offsets, d_e * down * across, exists & (of_values != 0))
-            add_product(-d_e, right, d_left + rows_before * rank, rank, i, bottom, j, end)
-            add_product(-tl.trans(d_e), left, d_right + cols_before * rank, rank, j, end, i, bottom)
+            if of_data:
+                offsets, exists = tiles.places(i, m, j, n)
+                tl.store(d_residuals + top * n + offsets, d_e, exists)
+            add_product(-d_e, right, d_left + rows_before * rank, rank, i, m, j, n)
+            add_product(-tl.trans(d_e), left, d_right + cols_before * rank, rank, j, n, i, m)
             # Another thread may load, for the next tile, a sum that this one has just stored.
             tl.debug_barrier()
 
 
 def gradients(
-    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> Gradients:
     """As `reference.gradients`, for matrices that are contiguous by rows."""
     with torch.cuda.device_of(matrix.values):
-        grid, arguments, outputs = prepare(matrix, factors, influence, pulls, weights, of_values)
+        grid, arguments, outputs = prepare(matrix, factors, influence, pulls, weights, of_data)
         kernel[grid](*arguments, **OPTIONS)
-    *sides, d_softness = (parts.sum(0) for parts in outputs[1:])
-    sides[:4] = (side[..., 0] for side in sides[:4])
-    return Gradients(outputs[0], d_softness.sum(-2), *map(Pair, sides[::2], sides[1::2]))
+    d_rows, d_cols, d_left, d_right, d_softness = (parts.sum(0) for parts in outputs[1:])
+    # Within the kernel, the gains would take more registers than there are.
+    data = through_gains(outputs[0], matrix.values, matrix.gain) if of_data else ()
+    d_threshold = Pair(d_rows[..., 0], d_cols[..., 0])
+    return Gradients(d_softness.sum(-2), d_threshold, Pair(d_left, d_right), *data)
 
 
 def prepare(
-    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> tuple[tuple[int, int, int], list[Tensor | int], list[Tensor]]:
-    """The kernel's grid and arguments. Among them: the values' gradient, then the partial sums."""
+    """The grid and the arguments; and among them the residuals' gradient and the partial sums."""
     (*batch, m, n), rank = matrix.values.shape, factors.rows.shape[-1]
-    grid, partial = dense.plan(matrix, [1, 1, 1, 1, rank, rank, 1])
-    outputs = [matrix.gain.rows.new_empty(*batch, m * of_values, n), *partial]
+    grid, partial = dense.plan(matrix, [1, 1, rank, rank, 1])
+    outputs = [matrix.gain.rows.new_empty(*batch, m * of_data, n), *partial]
     tensors, settings = dense.shared_arguments(matrix, factors, influence, pulls, weights)
     widths = [pulls.rows.shape[-1], weights.rows.shape[-1]]
-    return grid, [*tensors, *outputs, int(of_values), *widths, *settings], outputs
+    return grid, [*tensors, *outputs, int(of_data), *widths, *settings], outputs

@@ -70,32 +70,37 @@ def kernel(
     masked: tl.tensor,
     smooth: tl.tensor,
 ) -> None:
-    member, slab, panel = tl.program_id(0), tl.program_id(1), tl.program_id(2)
-    bottom, end = (member + 1) * m, (member + 1) * n
-    rows_before = panel.to(tl.int64) * (tl.num_programs(0) * m)
-    cols_before = slab.to(tl.int64) * (tl.num_programs(0) * n)
+    member, slab, panel = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.program_id(2)
+    # The lines of the matrices before this one; and before those, of other programs' sums.
+    top, first = member * m, member * n
+    rows_before = (panel.to(tl.int64) * tl.num_programs(0) + member) * m
+    cols_before = (slab.to(tl.int64) * tl.num_programs(0) + member) * n
+    values, mask, softness = values + top * n, mask + top * n, tl.load(softness + member)
+    row_gain, row_threshold, left = row_gain + top, row_threshold + top, left + top * rank
+    col_gain, col_threshold, right = col_gain + first, col_threshold + first, right + first * rank
+    row_probes, col_probes = row_probes + top * col_pull_width, col_probes + first * row_pull_width
+    row_features += top * col_weight_width
+    col_features += first * row_weight_width
     row_pulls += rows_before * row_pull_width
     row_weights += rows_before * row_weight_width
     col_pulls += cols_before * col_pull_width
     col_weights += cols_before * col_weight_width
-    for i in range(member * m + slab * TILE, bottom, tl.num_programs(1) * TILE):
-        for j in range(member * n + panel * TILE, end, tl.num_programs(2) * TILE):
-            stored, present = tiles.read(values, mask, masked, i, bottom, j, end, n)
-            data = stored * lines(row_gain, i, bottom)[:, None] * lines(col_gain, j, end)[None, :]
-            residual = tiles.less_product(data, left, right, rank, i, bottom, j, end)
+    for i in range(slab * TILE, m, tl.num_programs(1) * TILE):
+        for j in range(panel * TILE, n, tl.num_programs(2) * TILE):
+            stored, present = tiles.read(values, mask, masked, i, m, j, n)
+            data = stored * lines(row_gain, i, m)[:, None] * lines(col_gain, j, n)[None, :]
+            residual = tiles.less_product(data, left, right, rank, i, m, j, n)
             present &= residual == residual
             threshold = tl.maximum(
-                lines(row_threshold, i, bottom)[:, None], lines(col_threshold, j, end)[None, :]
+                lines(row_threshold, i, m)[:, None], lines(col_threshold, j, n)[None, :]
             )
-            soft = tl.load(softness + member)
-            pull, weight = _pull_and_weight(residual, threshold, soft, smooth != 0)
+            pull, weight = _pull_and_weight(residual, threshold, softness, smooth != 0)
             pull, weight = tl.where(present, pull, 0.0), tl.where(present, weight, 0.0)
 
-            add_product(pull, col_probes, row_pulls, row_pull_width, i, bottom, j, end)
-            add_product(tl.trans(pull), row_probes, col_pulls, col_pull_width, j, end, i, bottom)
-            add_product(weight, col_features, row_weights, row_weight_width, i, bottom, j, end)
-            turned = tl.trans(weight)
-            add_product(turned, row_features, col_weights, col_weight_width, j, end, i, bottom)
+            add_product(pull, col_probes, row_pulls, row_pull_width, i, m, j, n)
+            add_product(tl.trans(pull), row_probes, col_pulls, col_pull_width, j, n, i, m)
+            add_product(weight, col_features, row_weights, row_weight_width, i, m, j, n)
+            add_product(tl.trans(weight), row_features, col_weights, col_weight_width, j, n, i, m)
             # Another thread may load, for the next tile, a sum that this one has just stored.
             tl.debug_barrier()
 

@@ -1,7 +1,4 @@
-"""What the forward and the backward kernel both do with a tile.
-
-The rows of a batch are numbered on from one matrix to the next, and so are its columns.
-"""
+"""What the forward and the backward kernel both do with a tile."""
 
 import triton
 import triton.language as tl
@@ -74,26 +71,23 @@ def read(
     mask: tl.tensor,
     masked: tl.tensor,
     i: tl.tensor,
-    bottom: tl.tensor,
+    m: tl.tensor,
     j: tl.tensor,
-    end: tl.tensor,
     n: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The tile at (i, j), and which of its entries exist and are not masked."""
-    offsets, present = places(i, bottom, j, end, n)
+    offsets, present = places(i, m, j, n)
     if masked:
         present &= tl.load(mask + offsets, present, 0) != 0
     return tl.load(values + offsets, present, 0), present
 
 
 @triton.jit
-def places(
-    i: tl.tensor, bottom: tl.tensor, j: tl.tensor, end: tl.tensor, n: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    """Where a tile's entries are stored, and which exist. Its matrix has the n columns to `end`."""
-    rows, cols = i + tl.arange(0, TILE), j - (end - n) + tl.arange(0, TILE)
+def places(i: tl.tensor, m: tl.tensor, j: tl.tensor, n: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Where a tile's entries are stored, and which exist."""
+    rows, cols = i + tl.arange(0, TILE), j + tl.arange(0, TILE)
     offsets = rows.to(tl.int64)[:, None] * n + cols[None, :]
-    return offsets, (rows < bottom)[:, None] & (cols < n)[None, :]
+    return offsets, (rows < m)[:, None] & (cols < n)[None, :]
 
 
 @triton.jit

@@ -44,7 +44,7 @@ def _compare(device: torch.device, dtype: torch.dtype, backward: bool) -> None:
         # On the CPU, where no setting of the caller's can lower the precision of a product.
         problem = _problem(torch.device("cpu"), dtype, smooth)
         expected = reference.gradients(*problem, True) if backward else reference.sweep(*problem)
-        for ours, theirs in zip(_flat(found), _flat(expected), strict=True):
+        for ours, theirs in zip(found.tensors(), expected.tensors(), strict=True):
             slack = 200 * torch.finfo(theirs.dtype).eps * theirs.abs().max().item()
             torch.testing.assert_close(ours.cpu(), theirs, rtol=0, atol=slack)
 
@@ -54,10 +54,6 @@ def _by_triton(problem: Problem, gradients: bool) -> Gradients | Sums:
 
     with compiling_if_slower_than(_LOADING_SECONDS):
         return backward.gradients(*problem, True) if gradients else dense.sweep(*problem)
-
-
-def _flat(found: Gradients | Sums) -> list[Tensor]:
-    return [side for each in found for side in (each if isinstance(each, Pair) else [each])]
 
 
 def _problem(device: torch.device, dtype: torch.dtype, smooth: bool) -> Problem:

@@ -93,33 +93,34 @@ def sweep(
 
 
 def gradients(
-    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_values: bool
+    matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> Gradients:
     """From the gradient of Ψ, which is `pulls.rows @ pulls.cols.mT`, and likewise that of W."""
-    gain, threshold, influence = matrix.gain, influence.threshold, _for_entries(influence)
-    of_rows: list[tuple[Tensor, ...]] = []
-    of_cols: list[Any] = [0.0] * 4
+    threshold, influence = influence.threshold, _for_entries(influence)
+    of_rows: list[list[Tensor]] = []
+    of_cols: list[Tensor] = []
     for rows, residual, limit in _blocks(matrix, factors, threshold):
         d_pull, d_weight = (x.rows[..., rows, :] @ x.cols.mT for x in (pulls, weights))
         d_e, d_limit, d_softness = through_influence(residual, limit, influence, d_pull, d_weight)
-        down, across = gain.rows[..., rows, None], gain.cols[..., None, :]
-        d_values = (d_e * down * across) if of_values else d_e[..., :0].clone()
-        d_gains = d_e * matrix.values[..., rows, :].where(residual.isfinite(), 0)
         # The larger of the two thresholds takes the gradient, and equal ones share it.
         own, other = threshold.rows[..., rows, None], threshold.cols[..., None, :]
         to_row = (d_limit / 2).where(own == other, d_limit * (own > other))
-        sums = (d_gains * across).sum(-1, True), to_row.sum(-1, True), -d_e @ factors.cols
-        of_rows.append((d_values, *sums))
-        shares = (
-            d_softness.sum(-2),
-            (d_gains * down).sum(-2),
-            (d_limit - to_row).sum(-2),
-            -d_e.mT @ factors.rows[..., rows, :],
-        )
-        of_cols = [total + share for total, share in zip(of_cols, shares, strict=True)]
-    d_values, d_gain, d_threshold, d_left = (torch.cat(x, -2) for x in zip(*of_rows, strict=True))
-    pairs = map(Pair, (d_gain[..., 0], d_threshold[..., 0], d_left), of_cols[1:])
-    return Gradients(d_values, of_cols[0].sum(-1, True), *pairs)
+        of_rows.append([to_row.sum(-1, True), -(d_e @ factors.cols), *[d_e] * of_data])
+        d_right = -(d_e.mT @ factors.rows[..., rows, :])
+        shares = [d_softness.sum(-2), (d_limit - to_row).sum(-2), d_right]
+        of_cols = list(map(torch.add, of_cols, shares)) if of_cols else shares
+    d_rows, d_left, *whole = (torch.cat(x, -2) for x in zip(*of_rows, strict=True))
+    data = through_gains(whole[0], matrix.values, matrix.gain) if of_data else ()
+    d_threshold, d_factors = Pair(d_rows[..., 0], of_cols[1]), Pair(d_left, of_cols[2])
+    return Gradients(of_cols[0].sum(-1, True), d_threshold, d_factors, *data)
+
+
+def through_gains(d_residual: Tensor, values: Tensor, gain: Pair) -> tuple[Pair, Tensor]:
+    """The gradients of the gains and of the values."""
+    d_gains = d_residual * values.nan_to_num(0.0, 0.0, 0.0)
+    down, across = gain.rows[..., None], gain.cols[..., None]
+    d_gain = Pair((d_gains @ across)[..., 0], (d_gains.mT @ down)[..., 0])
+    return d_gain, d_residual * down * across.mT
 
 
 def _for_entries(influence: Influence) -> Influence:
