@@ -28,3 +28,32 @@ def test_the_layer_gives_odds_for_every_pixel(shape):
 def test_the_video_checkpoint_solves_matrices_as_the_default_does():
     default, video = (lrpca.load_pretrained(name).state_dict() for name in ("default", "video"))
     assert all(torch.equal(weight, video[name]) for name, weight in default.items())
+
+
+class Whole(torch.nn.Module):
+    """From a frame and its background to the odds."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer = lrpca.load_pretrained("video").masks
+
+    def forward(self, image, background, noise):
+        return self.layer(evidence(image, background, noise, None, 255.0))
+
+
+@pytest.mark.parametrize("how", ["loop", "vmap", "compile", "export", "meta"])
+def test_it_is_a_plain_batched_module(how):
+    torch.manual_seed(0)
+    module, shapes = Whole(), [(3, 2, 17, 20, 3)] * 2 + [(3, 2, 4, 17, 20)]
+    example, inputs = (tuple(255 * torch.rand(shape) for shape in shapes) for _ in range(2))
+    expected = module(*inputs)
+    if how == "meta":
+        assert module.to("meta")(*(x.to("meta") for x in inputs)).shape == expected.shape
+        return
+    run = {
+        "loop": lambda: lambda *xs: torch.stack([module(*x) for x in zip(*xs, strict=True)]),
+        "vmap": lambda: torch.vmap(torch.vmap(module)),
+        "compile": lambda: torch.compile(module, fullgraph=True, backend="aot_eager"),
+        "export": lambda: torch.export.export(module, example).module(),
+    }[how]()
+    torch.testing.assert_close(run(*inputs), expected, atol=1e-3, rtol=1e-4)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, layer_norm, pad
 
+from lrpca.kernels.backends import is_plain
 from lrpca.network.masks.evidence import PLANES
 
 # Vector units work on 16 channels at once, so fewer would be no faster.
@@ -37,11 +38,13 @@ class MaskLayer(nn.Module):
         nn.init.constant_(self.head.bias, _RARE)
 
     def forward(self, evidence: Tensor) -> Tensor:
-        """n × h × w log odds, from n × 16 × h × w planes of `evidence`."""
-        height, width = evidence.shape[2:]
+        """(..., h, w) log odds, from (..., 16, h, w) planes of `evidence`."""
+        *leading, _, height, width = evidence.shape
+        evidence = evidence.reshape(-1, *evidence.shape[-3:]) if len(leading) != 1 else evidence
         if height % 2 or width % 2:
             evidence = pad(evidence, (0, width % 2, 0, height % 2), "replicate")
-        levels = [self.stem(evidence.contiguous(memory_format=torch.channels_last)).relu_()]
+        # Channels last, in the one way that vmap allows.
+        levels = [self.stem(evidence.movedim(1, 3).contiguous().movedim(3, 1)).relu_()]
         for descent in self.down:
             levels.append(descent(levels[-1]))
         # Unless it is normalised, training can switch this level off for good.
@@ -53,7 +56,8 @@ class MaskLayer(nn.Module):
         x = _enlarged(self.lift(x), fine).add_(fine)
         x = self.mix(self.spread(x).add_(x).relu_()).relu_()
         quarters = self.head(x.permute(0, 2, 3, 1)).unflatten(3, (2, 2))  # Of each cell.
-        return quarters.transpose(2, 3).flatten(3).flatten(1, 2)[:, :height, :width]
+        odds = quarters.transpose(2, 3).flatten(3).flatten(1, 2)[:, :height, :width]
+        return odds.reshape(*leading, height, width)
 
 
 class _Residual(nn.Conv2d):
@@ -61,7 +65,7 @@ class _Residual(nn.Conv2d):
         super().__init__(channels, channels, 3, padding=dilation, dilation=dilation)
 
     def forward(self, input: Tensor) -> Tensor:
-        if input.is_cpu and input.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+        if _has_onednn(input):
             # For one small picture torch picks a plain loop, which takes four times as long.
             geometry = (list(self.dilation), [1, 1], list(self.dilation), 1)
             change = torch.mkldnn_convolution(input, self.weight, self.bias, *geometry)
@@ -83,6 +87,12 @@ class _Ascent(nn.Module):
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
         return self.merge(_enlarged(self.lift(coarse), fine).add_(fine))
+
+
+def _has_onednn(x: Tensor) -> bool:
+    """Whether it can be called directly, which tracing, transforms and autocast do not allow."""
+    plain = is_plain(x) and x.is_cpu and not torch.is_autocast_enabled("cpu")
+    return plain and x.dtype == torch.float32 and torch.backends.mkldnn.is_available()
 
 
 def _normalised(x: Tensor) -> Tensor:
