@@ -107,6 +107,20 @@ def test_the_peak_and_the_survey(count, clean, dtype):
     assert_near(residuals.survey(sample, factors, *terms), expected, dtype)
 
 
+@pytest.mark.parametrize("lengths", [(9, 5), (20, 37)])
+@pytest.mark.parametrize("in_order", [True, False])
+def test_a_sample_of_every_entry(in_order, lengths, dtype):
+    (m, n), factors = lengths, pair(3, dtype=dtype, lengths=lengths)
+    at = torch.arange(m * n)
+    at[-2:] = at[-2:] if in_order else at[-2:].flip(0)
+    sample = Sample(at // n, at % n, normal(m * n, dtype=dtype))
+    errors = sample.values - reference.product_at(factors, *sample.at)
+    assert_near(sample.residual(factors), errors, dtype)
+    terms = (positive(dtype=dtype, lengths=lengths), 0.05, 1.0)
+    expected = peak.survey(errors, sample.at, *terms)
+    assert_near(residuals.survey(sample, factors, *terms), expected, dtype)
+
+
 def test_a_peak_at_zero(dtype):
     errors = normal(100, dtype=dtype) * (torch.arange(100) < 30)
     assert residuals.measure_peak(errors, 5.0) == (0, 70) == peak.measure(errors, 5.0)

@@ -140,10 +140,11 @@ def _run(
     """The sums of the rows and of the columns. With `d_values`, those of the backward pass."""
     (values, mask, gain), turned = matrix, not matrix.is_by_rows()
     (*batch, m, n), terms = values.shape, [*gain, *terms]
-    _check(matrix, terms)
+    sizes = _checked_widths(matrix, terms)
     if turned:
         m, n, terms[::2], terms[1::2] = n, m, terms[1::2], terms[::2]
-    widths = Widths(*[term.shape[-1] for term in terms[5:]])
+        sizes[::2], sizes[1::2] = sizes[1::2], sizes[::2]
+    widths = Widths(*sizes[1:])
     row_sums = widths.col_probes + widths.col_features
     col_sums = widths.row_probes + widths.row_features
     wide = n > _NARROW and d_values is None
@@ -187,13 +188,16 @@ def _padded(length: int, multiple: int) -> int:
     return -(-length // multiple) * multiple
 
 
-def _check(matrix: Matrix, terms: list[Tensor]) -> None:
-    """The kernel trusts its addresses."""
+def _checked_widths(matrix: Matrix, terms: list[Tensor]) -> list[int]:
+    """Of the factors, probes and features. The kernel trusts its addresses."""
+    shapes = [term.shape for term in terms]
     shape, dtype = matrix.values.shape, terms[0].dtype
     axis, mask = len(shape) - 2, matrix.mask
-    fits = terms[4].shape[-1] == terms[5].shape[-1] and (mask is None or mask.shape == shape)
-    for index, term in enumerate(terms):
-        fits = fits and term.is_cpu and term.dtype is dtype and term.ndim == axis + 1 + (index > 3)
-        fits = fits and term.shape[axis] == shape[axis + index % 2]
+    fits = shapes[4][-1] == shapes[5][-1] and (mask is None or mask.shape == shape)
+    fits = fits and list(map(len, shapes)) == [axis + 1] * 4 + [axis + 2] * 6
+    fits = fits and [each[axis] for each in shapes] == [*shape[axis:]] * 5
+    for term in terms:
+        fits = fits and term.is_cpu and term.dtype is dtype
     if not fits:
         raise ValueError(f"the terms of a pass must be {dtype}, on the CPU, and fit {tuple(shape)}")
+    return [each[-1] for each in shapes[4:]]

@@ -1,12 +1,13 @@
 """The CPU's kernels for picking samples from the matrix, and for their residuals."""
 
 import math
+from collections.abc import Iterator
 
 from torch import Tensor
 
 from lrpca.kernels.cpu.codegen.columns import UNROLLED, Columns
 from lrpca.kernels.cpu.codegen.native import Kernel, Sides, room_like
-from lrpca.kernels.cpu.codegen.simd import Code, Value, Variable, View
+from lrpca.kernels.cpu.codegen.simd import WORD, Code, Value, Variable, View
 from lrpca.kernels.cpu.threads import count_parts
 from lrpca.kernels.spec import Pair
 
@@ -61,8 +62,42 @@ def scaled(values: Tensor, at: Pair, gain: Pair) -> Tensor:
     return out
 
 
+def is_whole(at: Sides, sides: Sides) -> Value:
+    """Whether the sample is every entry, row by row, as that of a small matrix is."""
+    code, n, count = at.rows.data.code, sides.cols.height, at.rows.height
+    likely = count.equals(sides.rows.height * n) & at.rows.down.equals(1) & at.cols.down.equals(1)
+    rows, cols = (Columns(x.data, count.where(likely, 0), 1, count) for x in (at.rows, at.cols))
+    misplaced = code.accumulator(rows.lanes, WORD)
+    for k in rows.registers():
+        gaps = rows[k, 0] * n + cols[k, 0] - (code.lane_numbers(rows.lanes).to(WORD) + k)
+        misplaced.value |= gaps.where(rows.exists(k), 0)
+    return likely & misplaced.value.any().equals(0)
+
+
+def each_row(whole: Columns, sides: Sides) -> Iterator[tuple[Value, Columns]]:
+    """The rows of a sample that `is_whole`."""
+    n = sides.cols.height
+    for i in whole.code.range(sides.rows.height):
+        yield i, Columns(whole.data + i * n, n, 1, n)
+
+
 def write_residuals(values: View, at: Sides, factors: Sides, out: Columns) -> None:
     """`values` less those entries of the product."""
+    code = out.code
+    with code.either(is_whole(at, factors)) as (whole, scattered):
+        with whole:
+            given, right = Columns.of(values), Columns.of(factors.cols)
+            for i, row in each_row(out, factors):
+                for j in row.registers():
+                    total = Variable(given[i * row.height + j, 0])
+                    for k in code.range(right.width):
+                        total.value -= right[j, k] * factors.rows.at(i, k).load()
+                    row[j, 0] = total.value
+        with scattered:
+            _gather_residuals(values, at, factors, out)
+
+
+def _gather_residuals(values: View, at: Sides, factors: Sides, out: Columns) -> None:
     code, last, left, right = out.code, values.height - 1, factors.rows, factors.cols
     for start in code.range(values.height, 0, UNROLLED):
         places = [(start + index).at_most(last) for index in range(UNROLLED)]

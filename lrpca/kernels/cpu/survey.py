@@ -10,7 +10,7 @@ from lrpca.kernels.cpu.codegen.native import Kernel, Sides, is_any, room_like
 from lrpca.kernels.cpu.codegen.simd import DOUBLE, Code, Value, View
 from lrpca.kernels.cpu.peak import tally, write_peak
 from lrpca.kernels.cpu.quantiles import SELECTING, Lines, count_shares
-from lrpca.kernels.cpu.samples import write_residuals
+from lrpca.kernels.cpu.samples import each_row, is_whole, write_residuals
 from lrpca.kernels.cpu.smooth import Smooth
 from lrpca.kernels.cpu.threads import count_parts
 from lrpca.kernels.scalars import Scalar
@@ -23,9 +23,16 @@ _SCALARS = 6
 def _larger(positions: Sides, lines: Sides) -> Columns:
     """At each position, the larger number of its two lines."""
     larger = Columns.like(lines.rows._replace(height=positions.rows.height), 1)
-    for k in larger.code.range(larger.height):
-        i, j = positions.rows.at(k).load(), positions.cols.at(k).load()
-        larger.data[k] = lines.rows.at(i).load().at_least(lines.cols.at(j).load())
+    with larger.code.either(is_whole(positions, lines)) as (whole, scattered):
+        with whole:
+            of_cols = Columns.of(lines.cols)
+            for i, row in each_row(larger, lines):
+                for j in row.registers():
+                    row[j, 0] = lines.rows.at(i).load().at_least(of_cols[j, 0])
+        with scattered:
+            for k in larger.code.range(larger.height):
+                i, j = positions.rows.at(k).load(), positions.cols.at(k).load()
+                larger.data[k] = lines.rows.at(i).load().at_least(lines.cols.at(j).load())
     return larger
 
 

@@ -132,7 +132,7 @@ class Kernel(_Runner):
 
     def __init__(self, write: Callable[..., None]) -> None:
         self.write = write
-        self.tasks: dict[tuple[Any, ...], Any] = {}
+        self.tasks: dict[tuple[Any, ...], tuple[Any, struct.Struct, Any]] = {}
         parameters = list(inspect.signature(write).parameters.values())[2:]
         self.numbers = {k for k, each in enumerate(parameters) if each.annotation is Value}
 
@@ -154,6 +154,8 @@ class Kernel(_Runner):
                 words += (rows.data_ptr(), *shape, *rows.stride())
                 words += (cols.data_ptr(), *cols.shape, *cols.stride())
                 kinds.append((len(shape), rows.dtype, cols.dtype))
+            elif argument is None or kind is bool:  # To ask if it is a tensor would be slow.
+                kinds.append(argument)
             elif isinstance(argument, Tensor) and len(kinds) - 1 not in self.numbers:
                 shape = argument.shape
                 words += (argument.data_ptr(), *shape, *argument.stride())
@@ -163,23 +165,22 @@ class Kernel(_Runner):
                 kinds.append(type(words[-1]))
             else:
                 kinds.append(argument)
-        task, job = self.prepare(words, tuple(kinds))
+        task, layout, block = self.tasks.get(key := tuple(kinds)) or self.prepare(words, key)
+        layout.pack_into(job := block(), 0, *words)
         run_task(task, job, threads)
         outcome = _OUTCOME.unpack_from(job)
         if outcome[-1]:
             raise MemoryError(_NO_MEMORY)
         return outcome[:-1]
 
-    def prepare(self, words: list[Any], kinds: tuple[Any, ...]) -> tuple[Any, Any]:
-        """The machine code for these kinds of arguments, and the job that it is to be given."""
+    def prepare(self, words: list[Any], kinds: tuple[Any, ...]) -> tuple[Any, struct.Struct, Any]:
+        """The machine code for these kinds of arguments, and the layout and type of its job."""
         if kinds not in self.tasks:
             with _compiling:
                 fields = "".join("d" if type(word) is float else "q" for word in words)
                 layout = struct.Struct(f"{8 * RESULTS}x{fields}")
                 self.tasks[kinds] = self._load(*kinds), layout, ctypes.c_int64 * (layout.size // 8)
-        task, layout, block = self.tasks[kinds]
-        layout.pack_into(job := block(), 0, *words)
-        return task, job
+        return self.tasks[kinds]
 
     def _load(self, target: Processor, *kinds: Any) -> Any:
         identity = (llvmlite.__version__, binding.get_process_triple(), target, kinds)
@@ -270,8 +271,8 @@ class _Batch(_Runner):
                 kinds.append((len(shape), *(side.dtype for side in sides)))
             else:
                 kinds.append(argument)
-        task, first = self.kernel.prepare(words, tuple(kinds))
-        jobs = np.tile(np.frombuffer(first, np.int64), (self.count, 1))
+        task, layout, _ = self.kernel.prepare(words, tuple(kinds))
+        jobs = np.frombuffer(layout.pack(*words), np.int64)[None].repeat(self.count, 0)
         jobs.T[list(strides)] += np.outer(list(strides.values()), np.arange(self.count))
         for word, column in columns.items():
             jobs.view(np.float64)[:, word] = column.ravel()
@@ -290,7 +291,7 @@ def _each_job(
 
 def room_like(tensor: Tensor) -> Tensor:
     """Contiguous, for a kernel's output."""
-    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
+    return torch.empty_like(tensor) if tensor.is_contiguous() else tensor.new_empty(tensor.shape)
 
 
 def by_columns(like: Tensor, width: int) -> Tensor:

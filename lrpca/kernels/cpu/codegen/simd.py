@@ -286,8 +286,10 @@ class Code:
 
     def first_lanes(self, count: Value, lanes: int) -> Value:
         """A mask. `count` may be negative, or more than there are."""
-        places = Value(self, ir.VectorType(_INDEX, lanes)(list(range(lanes))))
-        return places < count.at_most(lanes).to(_INDEX)
+        return self.lane_numbers(lanes) < count.at_most(lanes).to(_INDEX)
+
+    def lane_numbers(self, lanes: int) -> Value:
+        return Value(self, ir.VectorType(_INDEX, lanes)(list(range(lanes))))
 
     def lanes(self, element: Any) -> int:
         return 8 * self.register_bytes // bits_of(element)
