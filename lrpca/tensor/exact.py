@@ -15,7 +15,7 @@ from lrpca.core.fit import Fit
 from lrpca.core.result import fit_of
 from lrpca.core.tolerance import DEFAULT_TOL, WINDOW
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.tensor.faults import trust_in
+from lrpca.network.covariance.layers import trust_in
 from lrpca.tensor.modes import along_all
 from lrpca.tensor.ranks import components, rank_above_noise, rank_within
 from lrpca.tensor.result import TensorFit

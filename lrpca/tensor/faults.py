@@ -18,12 +18,6 @@ _FIBRE_WEIGHT = 2
 _STUCK_VALUES, _LEAST_STUCK = 3, 0.05
 
 
-def trust_in(residual: Tensor, scale: Tensor, observed: Tensor | float) -> Tensor:
-    """w = 1 / (1 + (score / 3.5)⁵), as for a matrix."""
-    ratio = (residual / scale).abs_().div_(OUTLIER_SCORE)
-    return ratio.mul_(ratio.square().square_()).add_(1).reciprocal_().mul_(observed)
-
-
 def fibre_factor(trust: Tensor, observed: Tensor) -> Tensor:
     """A factor on each cell's scale, for faults that are frequent or strike whole fibres.
 

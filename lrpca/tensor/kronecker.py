@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lrpca.network.covariance.algebra import conjugate_gradients, identity, inverse
 from lrpca.tensor.modes import along_all, cosines, gram, lengthwise
 
 # The ridge on a correlation matrix, and its further part for each unknown that a fibre must fix.
@@ -41,7 +42,7 @@ class Kronecker:
 
     @staticmethod
     def white(like: Tensor) -> "Kronecker":
-        identities = [torch.eye(n, dtype=like.dtype, device=like.device) for n in like.shape]
+        identities = [identity(n, like) for n in like.shape]
         return Kronecker(identities, identities)
 
     def refitted(self, values: Tensor, caution: float) -> "Kronecker":
@@ -63,7 +64,7 @@ class Kronecker:
             ridge = _RIDGE + _RIDGE_PER_UNKNOWN * unknowns * (1 - share)
             correlation.diagonal().add_(caution * ridge)
             covariance = correlation * sizes
-            precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L)
+            precision = inverse(covariance)
             size = precision.diagonal().mean()
             covariances[axis], precisions[axis] = covariance * size, precision / size
         return Kronecker(covariances, precisions)
@@ -89,21 +90,12 @@ class Kronecker:
                 rows[fibres] = scaled @ self.covariances[axis]
             return step
 
-        mean, gradient = start.clone(), along_all(start, self.precisions)
-        rest = (given - mean).mul_(pull).sub_(gradient)
-        direction = preconditioned(rest)
-        size = _dot(rest, direction)
-        for left in reversed(range(_SOLVER_STEPS)):
-            bent = along_all(direction, self.precisions)
-            image = bent.addcmul(pull, direction)
-            length = size / _dot(direction, image)
-            mean.addcmul_(direction, length)
-            gradient.addcmul_(bent, length)
-            if left:
-                step = preconditioned(rest.addcmul_(image, length, value=-1))
-                size, before = _dot(rest, step), size
-                direction = step.addcmul_(direction, size / before)
-        return mean, mean.addcdiv(gradient, self._diagonal, value=-1)
+        def times(direction: Tensor) -> Tensor:
+            return along_all(direction, self.precisions).addcmul_(pull, direction)
+
+        rest = (given - start).mul_(pull).sub_(along_all(start, self.precisions))
+        mean = conjugate_gradients(times, rest, _SOLVER_STEPS, _dot, preconditioned).add_(start)
+        return mean, mean.addcdiv(along_all(mean, self.precisions), self._diagonal, value=-1)
 
     def variance(self, mean: Tensor, lost: Fibres) -> Tensor:
         """Of the cells of lost fibres, by how well whole fibres are predicted; 0 elsewhere."""
@@ -124,4 +116,4 @@ class Kronecker:
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return first.flatten() @ second.flatten() + _TINY
+    return first.flatten() @ second.flatten()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.network.covariance.tiles import WHOLE, Band
-from lrpca.network.covariance.units import Units
+from lrpca.network.covariance.tiles import WHOLE, Band, equal_parts
+from lrpca.network.covariance.units import FARTHEST, Units
 from lrpca.tensor.modes import lengthwise, some_fibres
 from lrpca.tensor.rounds import predict_tile
 
@@ -25,8 +25,6 @@ _SKEWED = 1.8
 _MOSTLY = 0.8
 # The deviation of the error from rounding to whole numbers.
 _ROUNDING = 12**-0.5
-# In spreads. Further out, a value is only known to be absurd, and its square must stay finite.
-_FARTHEST = 1e6
 
 
 class Predictor:
@@ -38,7 +36,7 @@ class Predictor:
         sample = some_fibres(values.reshape(-1, 1), 1, _CELLS)
         sample = sample[sample == sample] if (sample == sample).any() else values[values == values]
         self._whole_numbers = bool((sample == sample.round()).float().mean() > _MOSTLY)
-        overall = Units.of(sample[:, None])
+        overall = Units.of(sample[None])
         own = _own_units(values)
         self.counts = own is None and self._whole_numbers and _is_skewed(sample)
         if self.counts:
@@ -54,7 +52,7 @@ class Predictor:
     def predict(self, tile: tuple[slice, ...]) -> Band:
         """In the input's units. A tile with no cell gets the centre."""
         centre, spread = (x.expand_as(self._values)[tile] for x in (self._centre, self._spread))
-        values = ((self._values[tile] - centre) / spread).clamp_(-_FARTHEST, _FARTHEST).float()
+        values = ((self._values[tile] - centre) / spread).clamp_(-FARTHEST, FARTHEST).float()
         if values.isnan().all():
             return Band(centre, spread)
         # Products are quickest with the longest axis last.
@@ -85,7 +83,7 @@ def _own_units(values: Tensor) -> tuple[Tensor, Tensor] | None:
     share = (values == values).sum().item() / values.numel()
 
     def units(axis: int, cells: int) -> Units:
-        return Units.of(some_fibres(values, axis, math.ceil(cells / share)))
+        return Units.of(some_fibres(values, axis, math.ceil(cells / share)).T)
 
     unevenness = [_unevenness(units(axis, _GLANCE)) for axis in range(values.ndim)]
     if max(unevenness) <= _UNEVEN:
@@ -93,7 +91,7 @@ def _own_units(values: Tensor) -> tuple[Tensor, Tensor] | None:
     axis = unevenness.index(max(unevenness))
     centre, spread, *_ = units(axis, _SLICE_CELLS)
     spread = spread.where(spread > 0, spread[spread > 0].median())
-    return lengthwise(centre[0], axis, values.ndim), lengthwise(spread[0], axis, values.ndim)
+    return lengthwise(centre, axis, values.ndim), lengthwise(spread, axis, values.ndim)
 
 
 def _unevenness(units: Units) -> float:
@@ -125,8 +123,4 @@ def _tiles(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
         if math.prod(sides) <= WHOLE and max(sides) <= _LONGEST_SIDE:
             break
         parts[sides.index(max(sides))] += 1
-    cuts = (
-        [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
-        for length, count in zip(shape, parts, strict=True)
-    )
-    return itertools.product(*cuts)
+    return itertools.product(*map(equal_parts, shape, parts))

@@ -17,9 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrpca.core.algebra.sampling import gaussian
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.tensor.faults import fibre_factor, genuine_share, trust_in
+from lrpca.network.covariance.algebra import TINY
+from lrpca.network.covariance.hidden import FEWEST_HIDDEN, cells_to_hide
+from lrpca.network.covariance.layers import trust_in
+from lrpca.tensor.faults import fibre_factor, genuine_share
 from lrpca.tensor.kronecker import Fibres, Kronecker
 from lrpca.tensor.modes import slice_sums
 from lrpca.tensor.screening import screen
@@ -33,17 +35,13 @@ _SETTLED = 0.005
 _FIRST_CAUTION, _NARROWING = 10.0, 0.3
 # The share of its old trust that a cell keeps, or neighbours would take turns to be doubted.
 _KEPT = 0.3
-# A standard normal number is over this for 3% of the cells.
-_HIDDEN = 1.88
-# Fewer cannot say how far the residuals have narrowed.
-_FEWEST_HIDDEN = 20
+_HIDDEN_SHARE = 0.03
 # Of the usual residual. With a smaller scale, as in a dead band, the layers' verdict stands.
 _STILL = 0.01
 # Weights of the predictions are tried in steps of one over this.
 _WEIGHT_STEPS = 10
 # A mean is taken as if over so many more cells, which are zero.
 _PRIOR_CELLS = 2.0
-_TINY = 1e-12
 
 
 class Judged(NamedTuple):
@@ -56,10 +54,10 @@ class Judged(NamedTuple):
 def predict_tile(network: CovarianceNetwork, values: Tensor, counts: bool) -> Judged:
     """`values` is float32, of a size near 1, with NaN at its gaps, and not only there."""
     observed, given = (values == values).float(), values.nan_to_num()
-    hidden = gaussian(given.numel(), 1, given).view_as(given) > _HIDDEN
+    hidden = cells_to_hide([given.numel()], _HIDDEN_SHARE, given).view_as(given)
     shown, places = (~hidden).float(), (hidden * observed).flatten().nonzero()[:, 0]
     first, scale = screen(network, values, shown)
-    scale = scale.clamp_min(_TINY)
+    scale = scale.clamp_min(TINY)
     genuine = genuine_share(given, first, scale, observed)
     trust = trust_in(given - first, scale, observed)
     usual = _typical(((given - first) / scale).take(places), trust.take(places))
@@ -68,7 +66,7 @@ def predict_tile(network: CovarianceNetwork, values: Tensor, counts: bool) -> Ju
     def judged(expected: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
         residual = given - first.where(still, expected)
         ratio = _typical(residual.take(places) / scale.take(places), trust.take(places)) / usual
-        narrowed = scale * (ratio if len(places) >= _FEWEST_HIDDEN else 1)
+        narrowed = scale * (ratio if len(places) >= FEWEST_HIDDEN else 1)
         narrowed *= fibre_factor(trust_in(residual, narrowed, genuine), genuine)
         return narrowed, trust_in(residual, narrowed, genuine)
 
@@ -107,7 +105,7 @@ def predict_tile(network: CovarianceNetwork, values: Tensor, counts: bool) -> Ju
 
 
 def _typical(values: Tensor, weights: Tensor) -> Tensor:
-    return ((values.abs() * weights).sum() + _TINY) / (weights.sum() + _TINY)
+    return ((values.abs() * weights).sum() + TINY) / (weights.sum() + TINY)
 
 
 def _baseline(values: Tensor, trust: Tensor) -> Tensor:

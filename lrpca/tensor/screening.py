@@ -1,12 +1,14 @@
 """The learned layers for real data, on one unfolding: a first verdict on each cell."""
 
-import torch
 from torch import Tensor
 
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.network.covariance.layers import Belief, is_inlier
+from lrpca.network.covariance.algebra import inverse
+from lrpca.network.covariance.evidence import Given
+from lrpca.network.covariance.layers import Belief
+from lrpca.network.covariance.loop import lags_in_use
 from lrpca.network.covariance.tiles import Band, band_of
-from lrpca.network.covariance.units import Units
+from lrpca.network.covariance.units import Units, as_columns
 from lrpca.tensor.modes import fold, some_fibres, unfold
 
 # The rounds that follow finish the work, so the layers stop before their tail, or as soon as one
@@ -27,19 +29,22 @@ def screen(network: CovarianceNetwork, values: Tensor, shown: Tensor) -> Band:
     axis = _most_telling_axis(values)
     # A column takes its unit from its own cells, so it must not be the short side.
     turned = values.shape[axis] ** 2 > values.numel()
-    matrix, shown = (unfold(x, axis).T if turned else unfold(x, axis) for x in (values, shown))
-    units = Units.of(matrix)
-    cells = units.cells(matrix)
-    belief = network.initial(cells._replace(observed=cells.observed * shown), units)
+    columns, shown = (
+        as_columns(unfold(x, axis).T if turned else unfold(x, axis)) for x in (values, shown)
+    )
+    units = Units.of(columns)
+    cells = units.cells(columns)
+    belief = network.initial(Given.of(cells._replace(observed=cells.observed * shown), units))
+    belief = belief.with_lags(lags_in_use(belief.periodograms()))
     for index, layer in enumerate(network.layers):
-        before, belief = _outliers(belief), layer(belief, reorder=False)
-        if index and (_outliers(belief) != before).sum() < _SETTLED * cells.observed.sum():
+        before, belief = belief, layer(belief)
+        if index and _changed_verdicts(belief, before) < _SETTLED * cells.observed.sum():
             break
-    return Band(*(fold(x.T if turned else x, axis, values.shape) for x in band_of(belief)))
+    return Band(*(fold(x.T if turned else x, axis, values.shape) for (x,) in band_of(belief)))
 
 
-def _outliers(belief: Belief) -> Tensor:
-    return ~is_inlier(belief.residual, belief.scale) & (belief.cells.observed > 0)
+def _changed_verdicts(after: Belief, before: Belief) -> Tensor:
+    return ((after.trust < 0.5) != (before.trust < 0.5)).count_nonzero()
 
 
 def _most_telling_axis(values: Tensor) -> int:
@@ -57,7 +62,7 @@ def _unexplained(fibres: Tensor) -> float:
     bounded = (centred / sizes).nan_to_num().clamp(-_FARTHEST, _FARTHEST)
     scatter = bounded.T @ bounded
     scatter.diagonal().add_(_RIDGE * len(bounded))
-    precision = torch.cholesky_inverse(torch.linalg.cholesky_ex(scatter).L)
+    precision = inverse(scatter)
     gradient = bounded @ precision
     freedom = 1 - (gradient * bounded).sum(1, keepdim=True)
     left_out = gradient / (freedom * precision.diagonal() + gradient.square())

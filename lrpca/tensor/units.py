@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lrpca.network.covariance.algebra import TINY
+
 # Anscombe's offset, under which the root of a Poisson count has the variance 1/4.
 _ANSCOMBE, _ROOT_VARIANCE = 0.375, 0.25
 # The deviation of a Gaussian over its mean absolute value.
 _MEAN_TO_DEVIATION = 1.25
-_TINY = 1e-12
 
 
 class Working(NamedTuple):
@@ -23,8 +24,8 @@ class Working(NamedTuple):
     def of(given: Tensor, expected: Tensor, trust: Tensor, counts: bool) -> "Working":
         if counts:
             given, expected = _root(given), _root(expected)
-        sizes, count = (given - expected).abs_().mul_(trust), trust.sum() + _TINY
-        noise = _MEAN_TO_DEVIATION * sizes.sum() / count + _TINY
+        sizes, count = (given - expected).abs_().mul_(trust), trust.sum() + TINY
+        noise = _MEAN_TO_DEVIATION * sizes.sum() / count + TINY
         return Working(counts, (given * trust).sum() / count, noise)
 
     def of_cells(self, values: Tensor) -> Tensor:

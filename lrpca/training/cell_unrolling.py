@@ -1,15 +1,22 @@
-"""The layers for real data on a problem, one by one, and their loss."""
+"""The covariance layers on a problem, one by one, and their loss."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import huber_loss, softplus
 
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.network.covariance.layers import STEEPNESS, Belief
+from lrpca.network.covariance.algebra import constant
+from lrpca.network.covariance.evidence import Given
+from lrpca.network.covariance.gaussian import Covariance
+from lrpca.network.covariance.layers import STEEPNESS, Belief, as_it_is
+from lrpca.network.covariance.loop import lags_in_use
 from lrpca.network.covariance.model import MOST_TAIL
+from lrpca.network.covariance.units import as_columns
 from lrpca.training.plan import Loss, Stage, Unrolling
-from lrpca.training.planted import PlantedProblem
+from lrpca.training.planted import LARGE_ERROR, PlantedProblem
 from lrpca.training.problem import Learner, Problem
 
 # A missed fault costs this many false alarms.
@@ -18,6 +25,7 @@ _MISS = 1.25
 _FEWEST_FAULTS = 0.03
 # Its logarithm is used, so that hopeless problems do not drown the rest. This is where it levels.
 _EASY = 0.3
+_CELLS = (-2, -1)
 
 
 def unroll(network: Learner, problem: Problem) -> "Unrolling | CellUnrolling":
@@ -28,46 +36,79 @@ def unroll(network: Learner, problem: Problem) -> "Unrolling | CellUnrolling":
 
 
 class CellUnrolling:
-    """They learn both to repair cells and to flag them."""
+    """They learn both to repair cells and to flag them. A problem may have a leading batch axis.
 
-    def __init__(self, network: CovarianceNetwork, problem: PlantedProblem) -> None:
-        self.network, self.problem = network, problem
-        self.values = problem.Y.to(next(network.parameters()).device)
+    With `detach_features`, the gradient takes what the small networks are shown as given, and
+    reaches an earlier layer only through the matrix that it filled in and the cells it trusted.
+    """
+
+    def __init__(
+        self, network: CovarianceNetwork, problem: PlantedProblem, detach_features: bool = True
+    ) -> None:
+        self.network, self.further = network, problem.further
+        device = next(network.parameters()).device
+        self.values, self.clean = problem.Y.to(device), problem.clean.to(device)
+        self.deviations = problem.deviations.to(device)[..., None, :]
+        self.shown = Tensor.detach if detach_features else as_it_is
 
     def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
         """As `Unrolling.losses`. Deeper layers weigh more, and placing learns with the tail."""
-        network, problem = self.network, self.problem
-        further = problem.further if stage.last > len(network.layers) else 0
-        fitted = slice(len(self.values) - further)
-        beliefs: list[Belief] = []
-        for index in range(min(stage.last, len(network.layers) + MOST_TAIL) + 1):
-            with torch.set_grad_enabled(torch.is_grad_enabled() and index >= stage.first):
-                if index:
-                    beliefs.append(network.layer(index - 1)(beliefs[-1], for_others=further > 0))
-                else:
-                    beliefs.append(network.init(self.values[fitted]))
+        network, learning = self.network, torch.is_grad_enabled()
+        further = self.further if stage.last > len(network.layers) else 0
+        fitted = slice(self.values.shape[-2] - further)
+        with torch.set_grad_enabled(learning and stage.first == 0):
+            beliefs = [network.init(self.values[..., fitted, :], self.shown)]
+        for index in range(min(stage.last, len(network.layers) + MOST_TAIL)):
+            with torch.set_grad_enabled(learning and index + 1 >= stage.first):
+                beliefs.append(network.step(beliefs[-1], index, lags_in_use, further > 0))
         total, errors = self._loss(beliefs[stage.first :], fitted, loss)
         if further and (summary := beliefs[-1].summary) is not None:
-            rest = slice(fitted.stop, None)
-            model = network.placement.prepare(summary.detached())
-            placed = list(network.placement.rounds(self.values[rest], model))
+            rest, fixed = slice(fitted.stop, None), map(Tensor.detach, summary.covariance)
+            model = network.placement.prepare(summary._replace(covariance=Covariance(*fixed)))
+            placed = list(network.placement.rounds(self.values[..., rest, :], model, self.shown))
             total = total + self._loss(placed, rest, loss)[0]
+        total, *errors = (x.view(self.values.shape[:-2]).cpu() for x in (total, *errors))
         return total, errors
 
     def _loss(self, beliefs: list[Belief], rows: slice, loss: Loss) -> tuple[Tensor, list[Tensor]]:
-        errors = [self.problem.cell_error(b.units.restored(b.expected), rows) for b in beliefs]
-        terms = [
-            loss([error]) + self._flagging(belief, rows) / 3
-            for belief, error in zip(beliefs, errors, strict=True)
-        ]
-        terms = terms if loss.over == "all" else terms[-1:]
-        weights = torch.arange(1.0, len(terms) + 1).square()
-        return torch.stack(terms) @ weights / weights.sum(), errors
+        parts = self.values[..., rows, :], self.clean[..., rows, :], self.deviations
+        truth = _Truth.of(beliefs[0].given, *map(as_columns, parts))
+        errors = [truth.squared_error(belief) for belief in beliefs]
+        scored = list(zip(beliefs, errors, strict=True))[0 if loss.over == "all" else -1 :]
+        terms = torch.stack([loss([e]).add(truth.flagging(b), alpha=1 / 3) for b, e in scored], -1)
+        weights = constant([(k + 1) ** 2 for k in range(len(scored))], terms)
+        return terms @ (weights / weights.sum()), errors
 
-    def _flagging(self, belief: Belief, rows: slice) -> Tensor:
+
+class _Truth(NamedTuple):
+    """What each layer is scored against, laid out as the layers hold it."""
+
+    slope: Tensor
+    offset: Tensor
+    """slope · x̂ + offset is the error in column deviations at a planted cell, and 0 elsewhere."""
+    planted: Tensor
+    """How many faults and gaps were planted."""
+    cost: Tensor
+    """Of a wrong verdict on each cell."""
+    faulty_cost: Tensor
+    """The same, but 0 at a sound cell."""
+
+    @staticmethod
+    def of(given: Given, values: Tensor, clean: Tensor, deviations: Tensor) -> "_Truth":
+        observed, (centre, spread, *_) = given.cells.observed, given.units
+        differs = values != clean
+        planted, faulty = differs & (clean == clean), observed * differs
+        slope, offset = (x.where(planted, 0) / deviations for x in (spread, centre - clean))
+        faults = (faulty + _FEWEST_FAULTS * observed).sum(_CELLS, keepdim=True) + 1
+        cost = observed.add(faulty, alpha=_MISS - 1) / faults
+        return _Truth(slope, offset, planted.sum(_CELLS).clamp_min(1), cost, cost * faulty)
+
+    def squared_error(self, belief: Belief) -> Tensor:
+        """As `PlantedProblem.squared_error`."""
+        errors = huber_loss(self.slope * belief.expected, -self.offset, "none", LARGE_ERROR)
+        return 2 * errors.sum(_CELLS) / self.planted
+
+    def flagging(self, belief: Belief) -> Tensor:
         """The cross-entropy of 1 − w, as the chance of a fault."""
-        observed = belief.cells.observed
-        faulty = observed * (self.values[rows] != self.problem.clean[rows].to(observed))
-        odds = STEEPNESS * (belief.residual.abs() / (OUTLIER_SCORE * belief.scale) + 1e-3).log()
-        total = (_MISS * faulty * softplus(-odds) + (observed - faulty) * softplus(odds)).sum()
-        return (total / (faulty.sum() + _FEWEST_FAULTS * observed.sum() + 1) + _EASY).log().cpu()
+        odds = STEEPNESS * ((belief.residual / belief.scale).abs() / OUTLIER_SCORE + 1e-3).log()
+        return ((self.cost * softplus(odds) - self.faulty_cost * odds).sum(_CELLS) + _EASY).log()

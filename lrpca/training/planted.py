@@ -12,7 +12,7 @@ from lrpca.kernels import Pair
 from lrpca.training.problem import Problem
 
 # In column deviations. Real data has outliers of its own, so larger errors count only linearly.
-_LARGE_ERROR = 3.0
+LARGE_ERROR = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +37,8 @@ class PlantedProblem(Problem):
         return cls(Y, nothing, rank, clean=values, deviations=spread, further=further)
 
     def squared_error(self, factors: Pair) -> Tensor:
-        return self.cell_error(factors.rows.double() @ factors.cols.double().T)
-
-    def cell_error(self, expected: Tensor, rows: slice = slice(None)) -> Tensor:
-        """The mean square at the planted faults and gaps of these rows, in column deviations."""
-        clean = self.clean[rows]
-        planted = (clean != self.Y[rows]) & ~clean.isnan()
-        errors = (expected.cpu() - clean)[planted] / self.deviations.expand_as(clean)[planted]
-        total = huber_loss(errors, torch.zeros_like(errors), "sum", _LARGE_ERROR)
+        """The mean square at the planted faults and gaps, in column deviations."""
+        expected, clean = (factors.rows.double() @ factors.cols.double().T).cpu(), self.clean
+        errors = ((expected - clean) / self.deviations)[(clean != self.Y) & ~clean.isnan()]
+        total = huber_loss(errors, torch.zeros_like(errors), "sum", LARGE_ERROR)
         return 2 * total / max(len(errors), 1)

@@ -141,7 +141,8 @@ def test_a_matrix_in_parts_is_repaired_about_as_well(shape, monkeypatch):
         monkeypatch.setattr(tiles, name, value)
     monkeypatch.setattr(sample, "_CELLS", 16000)
     result = lrpca.decompose(Y)
-    assert error(result.low_rank, clean, hit) < 2 * whole
+    # A column in a group is predicted from only half of the others.
+    assert error(result.low_rank, clean, hit) < (1.75 if shape[1] > tiles.GROUP else 1.5) * whole
     assert (result.outliers != hit).mean() < 0.005
 
 

@@ -13,47 +13,49 @@ Then the likeliest value of a cell, given all the others, is
 That is a ridge regression of column j on the rest, fitted without row i: a spike cannot explain
 itself, whatever the rank. A component of X with the singular value σ, against Λ = λI, keeps the
 share σ² / (σ² + λ), so weak ones shrink and none is cut.
+
+Tensors hold Xᵀ, as `units` explains, so each product below is written the other way round.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.order import Order
+from lrpca.network.covariance.algebra import TINY, conjugate_gradients, identity, inverse
+from lrpca.network.covariance.order import Order, Periodogram
 
 # Rounding in float32 must not take Kᵢᵢ to zero.
 _LEAST_FREEDOM = 1e-4
-# Keeps divisors above zero.
-_TINY = 1e-12
 # Holds the cells that nothing else determines.
 _DAMPING = 0.01
 
 
 class Axis(NamedTuple):
-    """The prior of the rows, or of the columns: a deviation for each line, and their order."""
+    """The prior of the rows, or of the columns: their order, and a deviation for each line."""
 
-    deviation: Tensor
-    """One a row."""
     order: Order
+    weight: Tensor
+    """One over each deviation: (batch, 1, lines)."""
+    diagonal: Tensor
+    """Of the precision."""
+
+    @staticmethod
+    def of(order: Order, weight: Tensor) -> "Axis":
+        return Axis(order, weight, order.diagonal * weight * weight)
 
     def precision_times(self, values: Tensor) -> Tensor:
         if not self.order.filters:
-            return values / self.deviation.square()
-        return self.order.precision_times(values / self.deviation) / self.deviation
-
-    def diagonal(self) -> Tensor:
-        return self.order.diagonal(self.deviation) / self.deviation.square()
+            return values * self.diagonal
+        return self.order.precision_times(values * self.weight) * self.weight
 
     def covariance(self) -> Tensor:
-        deviation = self.deviation.double()
-        if not self.order.filters:
-            return torch.diag(deviation[:, 0].square())
-        identity = torch.diag(torch.ones_like(deviation[:, 0]))
-        return _inverse(self.order.precision_times(identity)) * deviation * deviation.T
+        deviation = self.weight.double().reciprocal()
+        shape = identity(deviation.shape[-1], deviation)
+        if self.order.filters:
+            shape = inverse(self.order.precision_times(shape.expand(len(deviation), -1, -1)))
+        return shape * deviation * deviation.mT
 
 
 class Covariance(NamedTuple):
@@ -61,79 +63,81 @@ class Covariance(NamedTuple):
 
     mean: Tensor
     precision: Tensor
+    diagonal: Tensor
+    """Of the precision, as a number for each column."""
+
+    @staticmethod
+    def of(mean: Tensor, precision: Tensor) -> "Covariance":
+        return Covariance(mean, precision, precision.diagonal(0, -2, -1).clamp_min(TINY)[..., None])
+
+    def partners(self) -> Tensor:
+        """The squared partial correlations of the columns, with a diagonal of zeros."""
+        shares = self.precision / self.diagonal
+        return shares * shares.mT * (1 - identity(shares.shape[-1], shares))
 
 
 class _Own(NamedTuple):
-    """K = Ω − left · rightᵀ, and the axis that gave Λ."""
+    """K = Ω − leftᵀ · right, and the axis that gave Λ."""
 
     left: Tensor
     right: Tensor
     prior: Axis
 
 
-@dataclass(frozen=True)
-class Gaussian:
-    """The model about one matrix X. If `transposed`, to keep P small, its tensors are of Xᵀ."""
+class Gaussian(NamedTuple):
+    """The model about one matrix X. If `transposed`, to keep P small, it is that of Xᵀ."""
 
-    rows: Axis
+    rows: Axis | Order
     columns: Covariance
     centred: Tensor
     gradient: Tensor
     """G."""
-    freedom: Tensor
-    """The diagonal of K, as a column."""
+    curvature: Tensor
+    """Kᵢᵢ Pⱼⱼ + Gᵢⱼ²."""
     fitted: _Own | None = None
     """If P was fitted to these very rows."""
     transposed: bool = False
 
     @staticmethod
     def fit(values: Tensor, rows: Axis, columns: Axis, transposed: bool) -> "Gaussian":
-        """Each column of `values` has a mean of its own, which is integrated out as well."""
+        """Each column of the matrix has a mean of its own, which is integrated out as well."""
         if transposed:
-            values, rows, columns = values.T.contiguous(), columns, rows
-            mean = torch.zeros_like(values[:1])
+            centred, rows, columns = values.mT.contiguous(), columns, rows
+            mean = torch.zeros_like(centred[..., :1])
         else:
-            level = rows.precision_times(torch.ones_like(values[:, :1]))
-            mean = level.T @ values / level.sum()
-        centred = values - mean
-        weighted = rows.precision_times(centred)
-        scatter = centred.double().T @ weighted.double()
-        precision = _inverse((scatter + scatter.T) / 2 + columns.covariance())
+            level = rows.precision_times(torch.ones_like(rows.weight))
+            share = level / level.sum(-1, keepdim=True)
+            mean = (values * share).sum(-1, keepdim=True)
+            centred = values - mean
+        right = rows.precision_times(centred)
+        scatter = centred.double().bmm(right.double().mT)
+        precision = inverse(scatter.lerp(scatter.mT, 0.5) + columns.covariance())
         if transposed:
-            sums = precision.sum(1, keepdim=True)
-            precision = precision - sums * sums.T / sums.sum()
-        precision = precision.to(values.dtype)
-        left = gradient = weighted @ precision
+            sums = precision.sum(-1, keepdim=True)
+            precision = precision - sums * sums.mT / sums.sum(-2, keepdim=True)
+        covariance = Covariance.of(mean, precision.to(values.dtype))
+        left = gradient = covariance.precision.bmm(right)
         if not transposed:
-            left, weighted = (
-                torch.cat([left, level / level.sum()], 1),
-                torch.cat([weighted, level], 1),
-            )
-        whole = rows.diagonal()
-        freedom = (whole - (left * weighted).sum(1, keepdim=True)).maximum(_LEAST_FREEDOM * whole)
-        fitted = _Own(left, weighted, columns)
-        return Gaussian(
-            rows, Covariance(mean, precision), centred, gradient, freedom, fitted, transposed
-        )
+            left, right = torch.cat([left, share], -2), torch.cat([right, level], -2)
+        freedom = rows.diagonal - (left * right).sum(-2, keepdim=True)
+        curvature = freedom.maximum(_LEAST_FREEDOM * rows.diagonal) * covariance.diagonal
+        curvature, own = curvature.addcmul(gradient, gradient), _Own(left, right, columns)
+        return Gaussian(rows, covariance, centred, gradient, curvature, own, transposed)
 
     @staticmethod
-    def given(values: Tensor, rows: Axis, columns: Covariance) -> "Gaussian":
+    def given(values: Tensor, rows: Axis | Order, columns: Covariance) -> "Gaussian":
         """For rows that had no part in the fit: K = Ω, and the term G² falls away."""
         centred = values - columns.mean
-        gradient = rows.precision_times(centred) @ columns.precision
-        return Gaussian(rows, columns, centred, gradient, rows.diagonal())
+        gradient = columns.precision.bmm(rows.precision_times(centred))
+        return Gaussian(rows, columns, centred, gradient, rows.diagonal * columns.diagonal)
 
     def residual(self) -> Tensor:
         """Each cell less its likeliest value given all the others."""
-        return self._oriented(self.gradient / self._curvature)
+        return self._oriented(self.gradient / self.curvature)
 
-    def partner_sums(self, cells: Tensor) -> Tensor:
-        """Sums of `cells` over those that predict each, by their squared partial correlations."""
-        precision = self.columns.precision.detach()
-        diagonal = precision.diagonal().clamp_min(_TINY)
-        shares = (precision / diagonal) * (precision / diagonal[:, None])
-        shares.diagonal().zero_()
-        return shares @ cells if self.transposed else cells @ shares
+    def partner_sums(self, partners: Tensor, cells: Tensor) -> Tensor:
+        """Sums of `cells` over those that predict each, weighed by `partners`."""
+        return cells.bmm(partners) if self.transposed else partners.bmm(cells)
 
     def posterior_move(self, change: Tensor, trust: Tensor, steps: int) -> Tensor:
         """How the doubted cells follow when X moves by `change`, by conjugate gradients.
@@ -143,60 +147,45 @@ class Gaussian:
             (w + (1 − w) Q) δ = (1 − w)(1 − Q) change.
         """
         change, trust = self._oriented(change), self._oriented(trust)
-        root = self._curvature.sqrt()
-        doubt = (1 + _TINY**0.5 - trust).sqrt()
-        spread, held = doubt / root, trust + _DAMPING
-        # Rows that do not depend on each other get steps of their own.
-        apart = self.fitted is None and not self.rows.order.filters
+        spread = (torch.rsub(trust, 1 + TINY**0.5) / self.curvature).sqrt()
+        held = trust + _DAMPING
 
-        def dot(first: Tensor, second: Tensor) -> Tensor:
-            return (first * second).sum(1 if apart else (0, 1), keepdim=True) + _TINY
+        def times(direction: Tensor) -> Tensor:
+            return (held * direction).addcmul(spread, self._times(spread * direction))
 
-        direction = rest = doubt * root * change - spread * self._times(change)
-        size, move = dot(rest, rest), torch.zeros_like(rest)
-        for left in reversed(range(steps)):
-            image = (held * direction).addcmul(spread, self._times(spread * direction))
-            step = size / dot(direction, image).maximum(_LEAST_FREEDOM * size)
-            move = move.addcmul(direction, step)
-            if left:
-                rest = rest.addcmul(image, step, value=-1)
-                size, before = dot(rest, rest), size
-                direction = rest.addcmul(direction, size / before)
-        return self._oriented(spread * move)
+        rest = spread * (self.curvature * change - self._times(change))
+        return self._oriented(spread * conjugate_gradients(times, rest, steps, self._dot))
 
-    @torch.no_grad()
-    def orders(self) -> Pair[Order]:
-        """Of the rows and of the columns, each with the other axis decorrelated."""
-        assert self.fitted is not None
-        down, across = self.centred / self.rows.deviation, self.fitted.prior.deviation
-        first = Order.of(down, down @ self.columns.precision)
-        second = Order.of(
-            self.centred.T / across, self._row_precision_times(self.centred).T / across
-        )
+    def periodograms(self) -> Pair[Periodogram]:
+        """Along the rows and along the columns, each with the other axis decorrelated."""
+        assert self.fitted is not None and isinstance(self.rows, Axis)
+        down, across = self.centred * self.rows.weight, self.fitted.prior.weight
+        first = Periodogram.of(down, self.columns.precision.bmm(down))
+        decorrelated = self._row_precision_times(self.centred)
+        second = Periodogram.of(self.centred.mT * across, decorrelated.mT * across)
         return Pair(second, first) if self.transposed else Pair(first, second)
 
-    @cached_property
-    def _curvature(self) -> Tensor:
-        curvature = self.freedom * self.columns.precision.diagonal().clamp_min(_TINY)
-        return curvature if self.fitted is None else curvature.addcmul(self.gradient, self.gradient)
+    def _dot(self, first: Tensor, second: Tensor) -> Tensor:
+        """Rows that do not depend on each other get steps of their own."""
+        if self.fitted is not None:
+            return (first * second).sum((-2, -1), keepdim=True)
+        order = self.rows if isinstance(self.rows, Order) else self.rows.order
+        sums = (first * second).sum(-2, keepdim=True)
+        return sums.sum(-1, keepdim=True).where(order.present > 0, sums) if order.filters else sums
 
     def _times(self, values: Tensor) -> Tensor:
-        product = self._row_precision_times(values) @ self.columns.precision
+        product = self.columns.precision.bmm(self._row_precision_times(values))
         if self.fitted is None:
             return product
         # A line that moves takes P along. Without this, one of high leverage would overshoot.
         along = self.gradient * values
-        return product.addcmul(self.gradient, along.sum(0) + along.sum(1, keepdim=True))
+        return product.addcmul(self.gradient, along.sum(-1, True) + along.sum(-2, True))
 
     def _row_precision_times(self, values: Tensor) -> Tensor:
         product = self.rows.precision_times(values)
         if self.fitted is None:
             return product
-        return product.addmm(self.fitted.left, self.fitted.right.T @ values, alpha=-1)
+        return product - values.bmm(self.fitted.right.mT).bmm(self.fitted.left)
 
     def _oriented(self, values: Tensor) -> Tensor:
-        return values.T.contiguous() if self.transposed else values
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
+        return values.mT.contiguous() if self.transposed else values

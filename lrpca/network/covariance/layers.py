@@ -1,29 +1,34 @@
 """The learned layers: how far to shrink each line, and how far to trust each cell."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh
 
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
+from lrpca.network.covariance.algebra import beside
 from lrpca.network.covariance.evidence import (
     COLUMN_FEATURES,
     ROW_FEATURES,
     Columns,
+    Given,
+    Residuals,
     cell_features,
     column_features,
     column_noise,
+    is_positive,
     matrix_features,
     row_features,
 )
 from lrpca.network.covariance.gaussian import Axis, Covariance, Gaussian
 from lrpca.network.covariance.networks import CELL_WIDTH, CellNetwork, Linear, LineNetwork
-from lrpca.network.covariance.order import Order
-from lrpca.network.covariance.units import Cells, Units
+from lrpca.network.covariance.order import Lag, Order, Periodogram
+from lrpca.network.covariance.units import Units
 
-# The odds of a fault grow as this power of the score. `robust_weights` multiplies it out.
+# The odds of a fault grow as this power of the score. `trust_in` multiplies it out.
 STEEPNESS = 5
 # Each layer starts where the last one stopped, so a few steps are enough.
 _SOLVER_STEPS = 3
@@ -46,18 +51,14 @@ class Summary(NamedTuple):
     noise: Tensor
     """Of each column under this fit. That in `columns` is from the layer before."""
 
-    def detached(self) -> "Summary":
-        return self._replace(covariance=Covariance(*(x.detach() for x in self.covariance)))
 
-
-@dataclass(frozen=True)
-class Belief:
+class Belief(NamedTuple):
     """What is thought of each cell after a layer, in the units of the columns."""
 
-    cells: Cells
-    units: Units
+    given: Given
     expected: Tensor
     """x̂: the cell as all the others predict it."""
+    residual: Tensor
     scale: Tensor
     """s: what its residual is divided by, for its score."""
     trust: Tensor
@@ -65,26 +66,37 @@ class Belief:
     filled: Tensor
     """x: the matrix that `model` was made from."""
     orders: Pair[Order]
-    """For the next fit."""
+    shown: Callable[[Tensor], Tensor]
+    """Applied to all that the small networks are only shown. Training may detach it here."""
     model: Gaussian | None = None
     summary: Summary | None = None
 
-    @property
-    def residual(self) -> Tensor:
-        return self.cells.values - self.expected
-
     def refilled(self) -> Tensor:
         """x = w y + (1 − w) x̂, after which the doubted cells move to their posterior mean."""
-        filled = self.expected.lerp(self.cells.values, self.trust)
+        filled = self.expected.addcmul(self.trust, self.residual)
         if self.model is None:
             return filled
         return filled + self.model.posterior_move(filled - self.filled, self.trust, _SOLVER_STEPS)
 
+    def residuals(self) -> Residuals:
+        return Residuals.of(self.given.cells, self.shown(self.residual), self.shown(self.trust))
 
-def robust_weights(cells: Cells, residual: Tensor, scale: Tensor) -> Tensor:
-    """The trust w = 1 / (1 + (|residual| / 3.5 s)⁵) where a cell is observed, and 0 elsewhere."""
-    ratio = (residual.abs() / (OUTLIER_SCORE * scale)).clamp_max(_LARGEST_RATIO)
-    return cells.observed / (1 + ratio.square().square() * ratio)
+    def periodograms(self) -> Pair[Periodogram]:
+        if self.model is not None:
+            return self.model.periodograms()
+        across = self.filled.mT
+        return Pair(Periodogram.of(self.filled, self.filled), Periodogram.of(across, across))
+
+    def with_lags(self, lags: Pair[Sequence[Lag]]) -> "Belief":
+        orders = Pair(Order.of(lags.rows, self.trust), Order.of(lags.cols, self.trust.mT))
+        return self._replace(orders=orders)
+
+
+def trust_in(residual: Tensor, scale: Tensor, observed: Tensor | float) -> Tensor:
+    """w = 1 / (1 + (|residual| / 3.5 s)⁵) where a cell is observed, and 0 elsewhere."""
+    ratio = hardtanh(residual / (OUTLIER_SCORE * scale), -_LARGEST_RATIO, _LARGEST_RATIO)
+    square = ratio * ratio
+    return observed / (square * square * ratio.abs()).add_(1)
 
 
 def is_inlier(residual: Tensor, scale: Tensor) -> Tensor:
@@ -92,19 +104,22 @@ def is_inlier(residual: Tensor, scale: Tensor) -> Tensor:
     return residual.abs() <= OUTLIER_SCORE * scale
 
 
-class InitialLayer(nn.Module):
+def as_it_is(values: Tensor) -> Tensor:
+    return values
+
+
+class MedianLayer(nn.Module):
     """Judge each cell by its column alone: x̂ = 0, the column's median, and s = exp θ."""
 
     def __init__(self) -> None:
         super().__init__()
         self.log_scale = nn.Parameter(torch.zeros(()))
 
-    def forward(self, cells: Cells, units: Units, orders: Pair[Order] | None = None) -> Belief:
-        scale = self.log_scale.to(cells.values, non_blocking=True).exp()
-        trust = robust_weights(cells, cells.values, scale)
-        filled = cells.values * trust
-        orders = orders or Pair(Order.of(filled, filled), Order.of(filled.T, filled.T))
-        return Belief(cells, units, torch.zeros_like(filled), scale, trust, filled, orders)
+    def forward(self, given: Given, shown: Callable[[Tensor], Tensor] = as_it_is) -> Belief:
+        values, observed, _ = given.cells
+        scale, none = beside(self.log_scale, values).exp(), Order.of((), values)
+        trust, zeros = trust_in(values, scale, observed), torch.zeros_like(values)
+        return Belief(given, zeros, values, scale, trust, values * trust, Pair(none, none), shown)
 
 
 class Judge(nn.Module):
@@ -126,43 +141,36 @@ class Judge(nn.Module):
         self.noise = Linear(2, CELL_WIDTH)
         self.cells = CellNetwork()
 
-    def weigh_rows(self, belief: Belief, columns: Columns, matrix: Tensor) -> tuple[Axis, Tensor]:
+    def weigh_rows(
+        self, belief: Belief, last: Residuals, columns: Columns, matrix: Tensor
+    ) -> tuple[Axis, Tensor]:
         """Their prior, with the deviation √(noise) · a learned factor; and their cells' bias."""
-        features = row_features(belief.cells, columns, belief.residual, belief.trust)
-        factor, bias = self.rows(features, matrix)
-        return Axis((features[:1].T / 2).exp() * factor, belief.orders.rows), bias
+        features = row_features(belief.given, last, columns.noise)
+        log_factor, bias = self.rows(features, matrix)
+        weight = log_factor.add(features[:, :1], alpha=0.5).neg().exp()
+        return Axis.of(belief.orders.rows, weight), bias
 
-    def judge(
-        self, belief: Belief, model: Gaussian, predicted: Tensor, summary: Summary, biases: Pair
-    ) -> Belief:
-        """`belief` has the old trust, and the new `filled`."""
-        cells, noise = belief.cells, summary.noise
+    def judge(self, belief: Belief, last: Residuals, predicted: Tensor, biases: Pair) -> Belief:
+        """`belief` has the old trust, and the new `filled`, `model` and `summary`."""
+        given, model, summary, shown = belief.given, belief.model, belief.summary, belief.shown
+        assert model is not None and summary is not None
+        cells, noise, orders = given.cells, summary.noise, belief.orders
         columns = summary.columns._replace(noise=noise)
         proposals, sizes = cell_features(
-            cells,
-            belief.units,
-            columns,
-            model,
-            belief.orders,
-            belief.filled,
-            predicted,
-            belief.trust,
+            given, last, columns, model, orders, belief.filled, predicted, belief.trust, shown
         )
-        noise_features = torch.cat([noise.log() / 2 + 0.5, (noise / summary.columns.noise).log()])
-        gates, logs = self.cells(
-            proposals, sizes, biases.rows, biases.cols + self.noise(noise_features), belief.orders
-        )
-        expected = predicted.addcmul((gates * proposals).sum(0), noise / 3)
-        residual, (above, below, tied, floor) = cells.values - expected, logs
-        side = below.lerp(above, residual.detach().sign().clamp_min(0)).addcmul(tied, cells.tied)
+        noises = torch.cat([noise.log() / 2 + 0.5, (noise / summary.columns.noise).log()], -1)
+        biases = Pair(biases.rows, biases.cols + self.noise(noises.mT))
+        step, logs = self.cells(proposals, sizes, biases, orders, shown)
+        expected = predicted.addcmul(step, noise / 3)
+        residual, (above, below, tied, floor) = cells.values - expected, logs.unbind(1)
+        side = below.lerp(above, is_positive(residual)).addcmul(tied, cells.tied)
         scale = side.exp() * (noise + (floor + _FLOOR).exp())
-        trust = robust_weights(cells, residual, scale)
-        return replace(
-            belief, expected=expected, scale=scale, trust=trust, model=model, summary=summary
-        )
+        trust = trust_in(residual, scale, cells.observed)
+        return belief._replace(expected=expected, residual=residual, scale=scale, trust=trust)
 
 
-class Layer(Judge):
+class CovarianceLayer(Judge):
     """One round of filling in, fitting and judging.
 
         X = w Y + (1 − w) X̂,  and the doubted cells move towards their posterior mean
@@ -176,32 +184,33 @@ class Layer(Judge):
     λ = min(m, n) + max(m, n) (1 − mean w).
     """
 
-    def forward(self, belief: Belief, for_others: bool = False, reorder: bool = True) -> Belief:
-        """`for_others` keeps the precision on the columns even if they are the long side.
-
-        Without `reorder`, the orders of the axes are not measured again.
-        """
-        cells, trust, residual, orders = belief.cells, belief.trust, belief.residual, belief.orders
-        filled, (m, n) = _clipped(belief.refilled(), cells, trust), trust.shape
-        columns = column_features(cells, belief.units, residual, trust)
-        matrix = matrix_features(cells, belief.units, columns, residual, trust, orders)
-        rows, row_bias = self.weigh_rows(belief, columns, matrix)
+    def forward(self, belief: Belief, for_others: bool = False) -> Belief:
+        """`for_others` keeps the precision on the columns even if they are the long side."""
+        given, last, orders = belief.given, belief.residuals(), belief.orders
+        filled, (n, m) = _clipped(belief.refilled(), given, last), last.trust.shape[-2:]
+        columns = column_features(given, last)
+        matrix = matrix_features(given, last, columns, orders)
+        rows, row_bias = self.weigh_rows(belief, last, columns, matrix)
 
         # What was filled in has no noise of its own, and the ridge makes up for it.
-        ridge = min(m, n) + max(m, n) * (1 - trust.detach().mean())
-        factor, column_bias = self.columns(columns.features, matrix)
-        prior = Axis(ridge.sqrt() * columns.noise.T * factor, orders.cols)
+        ridge = torch.rsub(last.counts.sum(-1)[:, None, None], m + n, alpha=1 / min(m, n))
+        log_factor, column_bias = self.columns(columns.features, matrix)
+        prior = Axis.of(orders.cols, ridge.rsqrt() / (columns.noise.mT * log_factor.exp()))
         model = Gaussian.fit(filled, rows, prior, transposed=m < n and not for_others)
         predicted = filled - model.residual()
 
-        noise = column_noise(cells.values - predicted, trust).detach()
-        summary = Summary(belief.units, columns, matrix, orders, model.columns, noise)
-        belief = replace(belief, filled=filled)
-        belief = self.judge(belief, model, predicted, summary, Pair(row_bias, column_bias))
-        return replace(belief, orders=model.orders()) if reorder else belief
+        noise = column_noise((given.cells.values - belief.shown(predicted)).abs(), last)
+        summary = Summary(given.units, columns, matrix, orders, model.columns, noise)
+        belief = belief._replace(filled=filled, model=model, summary=summary)
+        return self.judge(belief, last, predicted, Pair(row_bias, column_bias))
 
 
-def _clipped(filled: Tensor, cells: Cells, trust: Tensor) -> Tensor:
+# The names that stored pickles have for them.
+InitialLayer, Layer = MedianLayer, CovarianceLayer
+
+
+def _clipped(filled: Tensor, given: Given, last: Residuals) -> Tensor:
     """Near the range of each column's trusted cells: what is filled in must not run away."""
-    trusted = (cells.values * trust).detach()
-    return filled.clamp(_REACH * trusted.amin(0) - 1, _REACH * trusted.amax(0) + 1)
+    trusted = given.cells.values * last.trust
+    low, high = trusted.amin(-1, keepdim=True), trusted.amax(-1, keepdim=True)
+    return filled.clamp(_REACH * low - 1, _REACH * high + 1)

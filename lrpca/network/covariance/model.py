@@ -1,4 +1,4 @@
-"""The network for real data: robust PCA with a covariance in place of a rank.
+"""The covariance layers, for real data: robust PCA with a covariance in place of a rank.
 
 Y is first brought to one unit for each column (`units`). The state (`Belief`) holds three numbers
 for each cell y: its prediction x̂, the scale s of its residual, and the trust w that it is clean.
@@ -6,8 +6,8 @@ That is the weight of reweighted least squares, and every layer ends by setting 
 
     w = 1 / (1 + (|y − x̂| / 3.5 s)⁵),    or 0 at a gap.
 
-The initial layer (`InitialLayer`) sets x̂ = 0, the column's median, and s = exp θ. Three
-feedforward layers follow, and then a tail whose weights are shared. Each is a `Layer`:
+The initial layer (`MedianLayer`) sets x̂ = 0, the column's median, and s = exp θ. Three
+feedforward layers follow, and then a tail whose weights are shared. Each is a `CovarianceLayer`:
 
     fill      X = w Y + (1 − w) X̂, and the doubted cells move towards their posterior mean
     shrink    Ω, Λ = line networks(features of each row and column), times an autoregression
@@ -16,28 +16,35 @@ feedforward layers follow, and then a tail whose weights are shared. Each is a `
 
 p is the ridge regression of the cell's column on the others, fitted without the cell's row
 (`gaussian`). Only the small networks (`networks`) are learned; `evidence` makes their features,
-and `order` finds the autoregressions. The tail runs until x̂ settles, two to four times.
+and `order` finds the autoregressions. Rows that had no part in a fit are judged under its
+covariance by `Placement`. None of these reads a value on the host.
 
-Rows that had no part in a fit are judged under its covariance by `Placement`. `predict` is the way
-in for a whole matrix, which `tiles` cuts into parts that the layers can hold.
+`CovarianceNetwork.splits` runs a fixed number of layers. `decompose` goes through `predict`, where
+`tiles` cuts a matrix into parts that the layers can hold, and `loop` runs the tail until x̂ settles.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
 
-from lrpca.network.covariance.layers import Belief, InitialLayer, Layer
-from lrpca.network.covariance.order import Order
+from lrpca.core.split import Split
+from lrpca.kernels import Pair
+from lrpca.network.covariance.evidence import Given
+from lrpca.network.covariance.layers import Belief, CovarianceLayer, MedianLayer, as_it_is
+from lrpca.network.covariance.order import Lag, Periodogram, all_lags
 from lrpca.network.covariance.placement import Placement
-from lrpca.network.covariance.units import Units
+from lrpca.network.covariance.units import Units, as_columns
 
 # Layers with weights of their own. Checkpoints depend on the number.
 _FEEDFORWARD = 3
-# Training unrolls the tail no further than this, so it runs no further either.
-MOST_TAIL = 4
-# The tail has settled when it moves the typical cell by this share of its scale.
-_SETTLED = 0.04
+# The tail runs at least so often. Training unrolls it no further than the second, nor does `loop`.
+LEAST_TAIL, MOST_TAIL = 2, 4
+# Fewer say little of a variable's unit.
+FEWEST_CELLS = 16
+
+FindLags = Callable[[Pair[Periodogram]], Pair[Sequence[Lag]]]
 
 
 class CovarianceNetwork(nn.Module):
@@ -45,33 +52,55 @@ class CovarianceNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.initial = InitialLayer()
-        self.layers = nn.ModuleList(Layer() for _ in range(_FEEDFORWARD))
-        self.tail = Layer()
+        self.initial = MedianLayer()
+        self.layers = nn.ModuleList(CovarianceLayer() for _ in range(_FEEDFORWARD))
+        self.tail = CovarianceLayer()
         self.placement = Placement()
 
-    def init(self, matrix: Tensor) -> Belief:
-        units = Units.of(matrix)
-        return self.initial(units.cells(matrix), units)
+    def init(self, Y: Tensor, shown: Callable[[Tensor], Tensor] = as_it_is) -> Belief:
+        """`Y` is (..., m, n). `Belief` explains `shown`."""
+        units = Units.of(columns := as_columns(Y))
+        return self.initial(Given.of(units.cells(columns), units), shown)
 
-    def layer(self, index: int) -> nn.Module:
-        return self.layers[index] if index < len(self.layers) else self.tail
+    def step(
+        self, belief: Belief, index: int, find: FindLags = all_lags, for_others: bool = False
+    ) -> Belief:
+        """Layer `index`, from 0. `for_others` makes a fit for `placement`."""
+        if index < _FEEDFORWARD + LEAST_TAIL:  # From then on, the lags stay as they are.
+            belief = belief.with_lags(find(belief.periodograms()))
+        return (self.layers[index] if index < len(self.layers) else self.tail)(belief, for_others)
 
-    def forward(self, matrix: Tensor, for_others: bool = False, ordered: bool = True) -> Belief:
-        """`for_others` makes a fit for `placement`. Unless `ordered`, rows have no order."""
-        belief = self.init(matrix)
-        for index in range(len(self.layers) + MOST_TAIL):
-            if not ordered:
-                belief = replace(belief, orders=belief.orders._replace(rows=Order()))
-            # Once the tail repeats, the autoregressions stay as they are.
-            before, repeating = belief, index > len(self.layers)
-            belief = self.layer(index)(belief, for_others, reorder=not repeating)
-            if repeating and movement(belief, before) < _SETTLED:
-                break
-        return belief
+    def splits(self, Y: Tensor, depth: int | None = None, every_layer: bool = False) -> list[Split]:
+        """The split of `Y`, (..., m, n), after `depth` layers, or after each of them.
+
+        `low_rank` is each cell as the others predict it, and `sparse` is (1 − w)(Y − low_rank), or
+        0 at a gap. The columns are the variables, unless they are very short and the rows longer.
+        """
+        depth = _FEEDFORWARD + LEAST_TAIL if depth is None else depth
+        if depth < 1:
+            raise ValueError(f"the covariance layers need a depth of at least 1, got {depth}")
+        if Y.ndim < 2 or 0 in Y.shape or Y.is_complex():
+            raise ValueError(
+                "the covariance layers take real matrices (..., m, n) with at least one cell, "
+                f"got {Y.dtype} of shape {tuple(Y.shape)}"
+            )
+        if Y.shape[-2] < min(Y.shape[-1], FEWEST_CELLS):
+            return [Split(a.mT, b.mT) for a, b in self.splits(Y.mT, depth, every_layer)]
+        kind, found = Y.device.type, []
+        # Three digits cannot resolve a covariance.
+        with nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False):
+            belief = self.init(Y)
+            for index in range(depth):
+                belief = self.step(belief, index)
+                if every_layer or index == depth - 1:
+                    found.append(_split(belief, Y))
+        return found
+
+    def forward(self, Y: Tensor) -> Split:
+        return self.splits(Y)[-1]
 
 
-@torch.no_grad()
-def movement(after: Belief, before: Belief) -> float:
-    """The mean change of a cell, in its scale and up to 1."""
-    return ((after.expected - before.expected).abs() / after.scale).clamp_max(1).mean().item()
+def _split(belief: Belief, Y: Tensor) -> Split:
+    low_rank = belief.given.units.restored(belief.expected).mT.reshape(Y.shape)
+    doubt = 1 - belief.trust.mT.reshape(Y.shape)
+    return Split(low_rank, doubt * (Y.where(Y == Y, low_rank) - low_rank))

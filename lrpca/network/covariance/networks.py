@@ -1,13 +1,14 @@
 """The small networks inside a layer. Untrained, they put out zeros, which leave the plain model."""
 
 import math
-from functools import cache
-from itertools import compress
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh
 
 from lrpca.kernels import Pair
+from lrpca.network.covariance.algebra import beside
 from lrpca.network.covariance.evidence import MATRIX_FEATURES, PROPOSALS, SIZES
 from lrpca.network.covariance.order import Order
 
@@ -33,12 +34,12 @@ class Linear(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs, 1))
 
     def values(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        weight, bias = (x.to(like, non_blocking=True) / _STORED for x in (self.weight, self.bias))
-        return weight, bias
+        return beside(self.weight, like) / _STORED, beside(self.bias, like) / _STORED
 
     def forward(self, inputs: Tensor) -> Tensor:
-        weight, bias = self.values(inputs)
-        return torch.addmm(bias, weight, inputs)
+        weight, bias = beside(self.weight, inputs), beside(self.bias, inputs)
+        weight = weight.expand(len(inputs), -1, -1)
+        return bias.baddbmm(weight, inputs, beta=1 / _STORED, alpha=1 / _STORED)
 
 
 class LineNetwork(nn.Module):
@@ -56,8 +57,10 @@ class LineNetwork(nn.Module):
         self.last = Linear(_LINE_WIDTH, 1 + CELL_WIDTH, last=True)
 
     def forward(self, features: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm of the factor, and the bias."""
         outputs = self.last((self.line(features) + self.matrix(matrix)).relu_())
-        return (_MOST_LOG_FACTOR * torch.tanh(outputs[:1].T / _MOST_LOG_FACTOR)).exp(), outputs[1:]
+        z, bias = outputs.split([1, CELL_WIDTH], 1)
+        return _MOST_LOG_FACTOR * torch.tanh(z / _MOST_LOG_FACTOR), bias
 
 
 class CellNetwork(nn.Module):
@@ -77,36 +80,54 @@ class CellNetwork(nn.Module):
         self.last = Linear(CELL_WIDTH, sum(PROPOSALS) + _SCALES, last=True)
 
     def forward(
-        self, proposals: Tensor, sizes: Tensor, rows: Tensor, columns: Tensor, orders: Pair[Order]
+        self,
+        proposals: Tensor,
+        sizes: Tensor,
+        biases: Pair,
+        orders: Pair[Order],
+        shown: Callable[[Tensor], Tensor],
     ) -> tuple[Tensor, Tensor]:
-        """`rows` and `columns` are the biases. Weights of what is not shown are left out."""
-        shown = (True, *(bool(order.filters) for order in orders))
-        gated = _places(PROPOSALS, shown)
-        on_proposals, bias = self.proposals.values(sizes)
-        on_sizes = 2 * self.sizes.values(sizes)[0][:, _places(SIZES, shown)]
-        on_proposals, columns = (
-            2 * on_proposals[:, gated],
-            columns + bias - on_sizes.sum(1, keepdim=True),
-        )
-        middle = self.hidden.values(sizes)
-        last = [x[[*gated, *range(-_SCALES, 0)]] for x in self.last.values(sizes)]
+        """Σ gate · proposal, and the logarithms. What is only `shown` goes through that."""
+        (batch, count, n, m), like = proposals.shape, proposals
+        on_proposals, bias = self.proposals.values(like)
+        on_sizes = _in_use(self.sizes.values(like)[0], SIZES, orders)
+        first = 2 * torch.cat([_in_use(on_proposals, PROPOSALS, orders), on_sizes], -1)
+        columns = biases.cols + bias.sub(on_sizes.sum(-1, keepdim=True), alpha=2)
+        middle, middle_bias = self.hidden.values(like)
+        middle = middle.expand(batch, -1, -1)
+        gates, logs = torch.cat(self.last.values(like), -1).T.split([sum(PROPOSALS), _SCALES], -1)
+        last = torch.cat([_in_use(gates, PROPOSALS, orders), logs.expand(batch, -1, -1)], -1).mT
+        last, last_bias = last.split([CELL_WIDTH, 1], -1)
+        rows = biases.rows[:, :, None]
 
-        def outputs(proposals: Tensor, sizes: Tensor, rows: Tensor) -> Tensor:
+        def outputs(proposals: Tensor, sizes: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
             # Both are squeezed into a range of about 1, by functions quicker than a logarithm.
-            hidden = (rows[:, :, None] + columns[:, None]).flatten(1)
-            hidden.addmm_(on_proposals, (proposals / proposals.abs().add_(1)).flatten(1))
-            hidden.addmm_(on_sizes, (sizes + 0.3).rsqrt_().flatten(1)).relu_()
-            hidden = torch.addmm(middle[1], middle[0], hidden).relu_()
-            return torch.addmm(last[1], last[0], hidden)
+            steps = shown(proposals)
+            inputs = torch.cat([steps / (steps.abs() + 1), (sizes + 0.3).rsqrt_()], 1)
+            hidden = (rows + columns).flatten(2).baddbmm(first, inputs).relu_()
+            hidden = middle_bias.baddbmm(middle, hidden).relu_()
+            gates, logs = last_bias.baddbmm(last, hidden).split([count, _SCALES], 1)
+            gates = hardtanh(gates, -_MOST_GATE, _MOST_GATE)
+            return (gates * proposals).sum(1), hardtanh(logs, *_LOG_SCALE_RANGE)
 
-        step = max(1, _CACHED_CELLS // sizes.shape[2]) if sizes.is_cpu else sizes.shape[1]
-        parts = zip(*(x.split(step, 1) for x in (proposals.detach(), sizes, rows)), strict=True)
-        whole = torch.cat([outputs(*part) for part in parts], 1).unflatten(1, sizes.shape[1:])
-        gates, logs = whole.split([len(gated), _SCALES])
-        return gates.clamp(-_MOST_GATE, _MOST_GATE), logs.clamp(*_LOG_SCALE_RANGE)
+        whole = proposals.flatten(2), sizes.flatten(2), columns[..., None]
+        width = max(1, _CACHED_CELLS // m)
+        if width < n and like.is_cpu and not torch.compiler.is_compiling():
+            parts = (
+                x.split(k, 2) for x, k in zip(whole, (width * m, width * m, width), strict=True)
+            )
+            steps, scales = zip(*(outputs(*part) for part in zip(*parts, strict=True)), strict=True)
+            step, logs = torch.cat(steps, -1), torch.cat(scales, -1)
+        else:
+            step, logs = outputs(*whole)
+        return step.view(batch, n, m), logs.view(batch, -1, n, m)
 
 
-@cache
-def _places(counts: tuple[int, ...], shown: tuple[bool, ...]) -> list[int]:
-    present = [each for count, each in zip(counts, shown, strict=True) for _ in range(count)]
-    return list(compress(range(len(present)), present))
+def _in_use(weight: Tensor, counts: tuple[int, ...], orders: Pair[Order]) -> Tensor:
+    """For each matrix, `weight` with zeros in the columns that need an order which it lacks.
+
+    If no matrix has that order, those columns are left out, as their features are.
+    """
+    always, *others = weight.expand(len(orders.rows.present), -1, -1).split(counts, -1)
+    used = [x * order.present for x, order in zip(others, orders, strict=True) if order.filters]
+    return torch.cat([always, *used], -1) if used else always

@@ -1,15 +1,20 @@
-"""How alike the neighbours along an axis are: time, pixels, wavelengths, or a season apart."""
+"""How alike the neighbours along an axis are: time, pixels, wavelengths, or a season apart.
+
+Everything here works along the last axis of a tensor (batch, lines, length).
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from lrpca.kernels import Pair
+from lrpca.network.covariance.algebra import TINY, identity
+
 # Each costs two passes in every product. Three allow for a neighbour and two seasons.
-_MOST_FILTERS = 3
+MOST_FILTERS = 3
 # A block of rows is placed with a margin as long as the lags, so they need a bound.
 LONGEST_LAG = 512
 # A lag must fit into the axis this often, or few pairs are left to measure it by.
@@ -25,103 +30,135 @@ _NEARLY_BEST = 0.9
 _SURE = 4.5
 
 
-@dataclass(frozen=True)
-class Order:
-    """An autoregression along the first axis, as a chain of filters uₜ = xₜ − φ xₜ₋ₗ.
+class Lag(NamedTuple):
+    """uₜ = xₜ − φ xₜ₋ₗ. Both are (batch, 1, 1), and φ is zero for a matrix with no such lag."""
 
-    With A for the chain, its precision is AᵀA, scaled to a diagonal of about 1. With no filter
-    that is the identity, and the order of the lines plays no part.
+    steps: Tensor | int
+    """l. A number serves the whole batch, and is quicker to shift by."""
+    phi: Tensor
+
+
+class Periodogram(NamedTuple):
+    """What the lags of an axis are found from."""
+
+    power: Tensor
+    chance: Tensor
+    """The correlation that chance alone could reach."""
+    longest: int
+
+    @staticmethod
+    def of(values: Tensor, decorrelated: Tensor) -> "Periodogram":
+        """`decorrelated` is `values` times the precision of the other axis."""
+        lines, length = values.shape[-2:]
+        longest = min(LONGEST_LAG, length // _LEAST_CYCLES)
+        if length <= lines:  # The products of all pairs of places have the same power.
+            gram = decorrelated = values.mT @ decorrelated
+            values = identity(length, gram)
+        else:
+            gram = values.detach() @ decorrelated.detach().mT
+        size = max(2, 1 << math.ceil(math.log2(length + longest)))
+        first = torch.fft.rfft(values, size)
+        second = first if decorrelated is values else torch.fft.rfft(decorrelated, size)
+        power = (first.conj() * second).sum(-2, keepdim=True).real.double().relu()
+        # The lines amount to so many unrelated series.
+        gram = gram.detach() / gram.detach().diagonal(0, -2, -1).sum(-1)[:, None, None]
+        unrelated = (gram * gram.mT).sum((-2, -1), keepdim=True).reciprocal().nan_to_num(1.0)
+        chance = _SURE * (length * unrelated.clamp_min(1)).rsqrt()
+        return Periodogram(power, chance.clamp_min(_WEAKEST).double(), longest)
+
+    def strongest(self) -> Lag:
+        covariance = torch.fft.irfft(self.power)
+        correlation = covariance[..., 1 : self.longest + 1] / (covariance[..., :1] + TINY**2)
+        sizes = correlation.detach().abs()
+        place = (sizes >= _NEARLY_BEST * sizes.amax(-1, keepdim=True)).int().argmax(-1, True)
+        phi = correlation.gather(-1, place).clamp(-_STRONGEST, _STRONGEST)
+        return Lag(place + 1, phi * (phi.abs() > self.chance))
+
+    def without(self, lag: Lag) -> "Periodogram":
+        """Of what that lag leaves unexplained."""
+        count, phi = self.power.shape[-1], lag.phi
+        angles = torch.linspace(0, math.pi, count, dtype=phi.dtype, device=phi.device)
+        gain = 1 + phi * (phi - 2 * (angles * lag.steps).cos())
+        return Periodogram(self.power * gain, self.chance, self.longest)
+
+    def lags(self) -> list[Lag]:
+        """All `MOST_FILTERS` of them, so that no value has to be read."""
+        rest, lags = self, [self.strongest()] if self.longest else []
+        while 0 < len(lags) < MOST_FILTERS:
+            rest = rest.without(lags[-1])
+            lags.append(rest.strongest())
+        return lags
+
+
+class Filter(NamedTuple):
+    """A `Lag` on lines of one length: uₜ = ownₜ xₜ + pastₜ xₜ₋ₗ."""
+
+    lag: Lag
+    own: Tensor
+    past: Tensor
+
+
+class Order(NamedTuple):
+    """An autoregression, as a chain of filters.
+
+    With A for the chain, its precision is AᵀA, scaled to a diagonal of about 1. With no filter, or
+    with every φ zero, that is the identity, and the order of the lines plays no part.
     """
 
-    filters: tuple[tuple[int, float], ...] = ()
-    """The lag l and the coefficient φ of each."""
+    filters: tuple[Filter, ...]
+    diagonal: Tensor
+    """Of the precision."""
+    strength: Tensor
+    """The logarithm of how many times the neighbours narrow a value down."""
+    present: Tensor
+    """1 for a matrix that has an order, and 0 for one that has none."""
 
     @staticmethod
-    @torch.no_grad()
-    def of(values: Tensor, decorrelated: Tensor) -> "Order":
-        """`decorrelated` is `values` times the precision of the other axis."""
-        length = len(values)
-        longest = min(LONGEST_LAG, length // _LEAST_CYCLES)
-        if longest < 1:
-            return Order()
-        size = 1 << math.ceil(math.log2(length + longest))
-        first, second = (torch.fft.rfft(x.T, size) for x in (values, decorrelated))
-        power = (first * second.conj()).real.sum(0).numpy(force=True).astype(float).clip(0)
-        turns = 2j * np.pi * np.arange(len(power)) / size
-        least = max(_WEAKEST, _SURE / math.sqrt(length * _independent(values, decorrelated)))
-        filters: list[tuple[int, float]] = []
-        while len(filters) < _MOST_FILTERS and power.any():
-            covariance = np.fft.irfft(power)[: longest + 1]
-            correlation = covariance[1:] / covariance[0]
-            sizes = np.abs(correlation)
-            lag = 1 + int(np.argmax(sizes >= _NEARLY_BEST * sizes.max()))
-            if not abs(phi := float(correlation[lag - 1].clip(-_STRONGEST, _STRONGEST))) > least:
-                break
-            filters.append((lag, phi))
-            power = power * np.abs(1 - phi * np.exp(turns * lag)) ** 2
-        return Order(tuple(filters))
+    def of(lags: Iterable[Lag], like: Tensor) -> "Order":
+        """For the last axis of `like`."""
+        strength = like.new_zeros(len(like), 1, 1)
+        if not (lags := [Lag(steps, phi.to(like.dtype)) for steps, phi in lags]):
+            return Order((), strength + 1, strength, strength)
+        filters, places = [], torch.arange(like.shape[-1], device=like.device)
+        for lag in lags:
+            square, has_past = lag.phi.square(), places >= lag.steps
+            gain, left = (1 + square).rsqrt(), 1 - square
+            # The first have no past to go by.
+            own = gain.where(has_past, gain * left.sqrt())
+            filters.append(Filter(lag, own, -gain * lag.phi * has_past))
+            strength = strength - left.log() / 2
+        return Order(tuple(filters), _diagonal(filters), strength, (lags[0].phi != 0).to(like))
 
     @property
-    def strength(self) -> float:
-        """The logarithm of how many times the neighbours narrow a value down."""
-        return -sum(math.log(1 - phi**2) for _, phi in self.filters) / 2
-
-    @property
-    def reach(self) -> int:
-        """How many lines away a value is still a neighbour."""
-        return sum(lag for lag, _ in self.filters)
+    def lags(self) -> list[Lag]:
+        return [each.lag for each in self.filters]
 
     def precision_times(self, values: Tensor) -> Tensor:
-        return _Precision.apply(values, self) if self.filters else values
-
-    def diagonal(self, like: Tensor) -> Tensor:
-        """Of the precision, for the lines of `like`, as a column."""
-        length = len(like)
-        if not self.filters:
-            return like.new_ones(length, 1)
-        bands = {0: np.ones(length)}  # bands[k][t] is A[t, t − k].
-        for lag, phi in self.filters:
-            before, bands = bands, {k: band.copy() for k, band in bands.items()}
-            for band in bands.values():
-                band[:lag] *= math.sqrt(1 - phi**2)
-            for k, band in before.items():
-                bands.setdefault(k + lag, np.zeros(length))[lag:] -= phi * band[:-lag]
-        total = np.zeros(length)
-        for k, band in bands.items():
-            total[: max(length - k, 0)] += band[k:] ** 2
-        return torch.from_numpy(self._gain * total[:, None]).to(like, non_blocking=True)
-
-    @property
-    def _gain(self) -> float:
-        return 1 / math.prod(1 + phi**2 for _, phi in self.filters)
-
-    def _product(self, values: Tensor) -> Tensor:
-        for transposed, chain in ((False, self.filters), (True, self.filters[::-1])):
-            for lag, phi in chain:
-                before, values = values, values.clone()
-                values[:lag] *= math.sqrt(1 - phi**2)  # The first have no past to go by.
-                if transposed:
-                    values[:-lag].sub_(before[lag:], alpha=phi)
-                else:
-                    values[lag:].sub_(before[:-lag], alpha=phi)
-        return values.mul_(self._gain)
+        for lag, own, past in self.filters:
+            values = (own * values).addcmul(past, _rolled(values, lag.steps))
+        for lag, own, past in self.filters[::-1]:
+            values = _rolled(past * values, -lag.steps).addcmul(own, values)
+        return values
 
 
-def _independent(values: Tensor, decorrelated: Tensor) -> float:
-    """How many unrelated series the columns amount to."""
-    gram = values.T @ decorrelated if len(values) > values.shape[1] else values @ decorrelated.T
-    gram = gram / gram.diagonal().sum()
-    return max(1.0, (1 / (gram * gram.T).sum()).nan_to_num(1.0).item())
+def all_lags(periodograms: Pair[Periodogram]) -> Pair[list[Lag]]:
+    return Pair(periodograms.rows.lags(), periodograms.cols.lags())
 
 
-class _Precision(torch.autograd.Function):
-    """The matrix is symmetric, so the backward pass is the forward one."""
+def _diagonal(filters: list[Filter]) -> Tensor:
+    """Σₛ Aₛₜ². Each filter doubles the bands of A, and bands[k, s] lies offsets[k] left of s."""
+    bands = torch.ones_like(filters[0].own)
+    offsets = torch.zeros_like(filters[0].lag.phi, dtype=torch.long)
+    for lag, own, past in filters:
+        bands = torch.cat([own * bands, past * _rolled(bands, lag.steps)], -2)
+        offsets = torch.cat([offsets, offsets + lag.steps], -2)
+    merged = (offsets == offsets.mT).to(bands) @ bands
+    return _rolled(merged * bands, -offsets).sum(-2, keepdim=True)
 
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, order: Order) -> Tensor:
-        ctx.order = order
-        return order._product(values)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.order._product(gradient), None
+def _rolled(values: Tensor, steps: Tensor | int) -> Tensor:
+    if isinstance(steps, int):
+        return values.roll(steps, -1)
+    length = values.shape[-1]
+    places = (torch.arange(length, device=values.device) - steps) % length
+    return values.gather(-1, places.expand_as(values))

@@ -1,16 +1,19 @@
 """Judging rows by a fit that was made on others: new rows, and the blocks of a long matrix."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.gaussian import Axis, Covariance, Gaussian
-from lrpca.network.covariance.layers import Belief, InitialLayer, Judge, Summary, robust_weights
+from lrpca.network.covariance.algebra import beside, identity
+from lrpca.network.covariance.evidence import Given
+from lrpca.network.covariance.gaussian import Covariance, Gaussian
+from lrpca.network.covariance.layers import Belief, Judge, MedianLayer, Summary, as_it_is, trust_in
+from lrpca.network.covariance.order import Order
+from lrpca.network.covariance.units import as_columns
 
 # Untrained, each light round adds this variance to every column, in its unit.
 _BLURS = (0.3, 0.1, 0.03, 0.01, 0.002)
@@ -24,7 +27,9 @@ class Blurred(NamedTuple):
     """A fit as it would be with more noise."""
 
     covariance: Covariance
-    noise: Tensor
+    variance: Tensor
+    """Of each column's noise."""
+    partners: Tensor
 
 
 class Model(NamedTuple):
@@ -55,32 +60,37 @@ class LightRound(nn.Module):
         self.damping = nn.Parameter(torch.tensor(_DAMPING))
 
     def blurred(self, summary: Summary) -> Blurred:
-        mean, precision = summary.covariance
+        (mean, precision, diagonal), variance = summary.covariance, summary.noise.square()
         # The fit leaves the size of the precision open. The noise fixes it.
-        sharp = (precision / (precision.diagonal() * summary.noise.square()).median()).double()
-        widened = self.log_blur.to(sharp, non_blocking=True).exp() * sharp
-        widened = widened + torch.diag(torch.ones_like(sharp[0]))
+        size = (diagonal * variance).sort(-2).values[:, (diagonal.shape[-2] - 1) // 2, None]
+        sharp = (precision / size).double()
+        widened = beside(self.log_blur, sharp).exp() * sharp + identity(sharp.shape[-1], sharp)
         blurred = torch.linalg.solve_ex(widened, sharp).result
-        added = (1 / blurred.diagonal() - 1 / sharp.diagonal()).clamp_min(0).to(precision)
-        return Blurred(
-            Covariance(mean, blurred.to(precision)), (summary.noise.square() + added).sqrt()
-        )
+        added = 1 / blurred.diagonal(0, -2, -1) - 1 / sharp.diagonal(0, -2, -1)
+        covariance = Covariance.of(mean, blurred.to(precision))
+        variance = variance + added.clamp_min(0).to(precision)[..., None]
+        return Blurred(covariance, variance, covariance.partners())
 
     def forward(self, belief: Belief, fit: Blurred) -> Belief:
-        cells, trust, filled = belief.cells, belief.trust, belief.refilled()
-        rows = Axis(torch.ones_like(filled[:, :1]), belief.orders.rows)
-        model = Gaussian.given(filled, rows, fit.covariance)
+        cells, trust, filled = belief.given.cells, belief.trust, belief.refilled()
+        model = Gaussian.given(filled, belief.orders.rows, fit.covariance)
         expected = filled - model.residual()
         residual = cells.values - expected
-        energy = (residual * trust / fit.noise).square()
-        of_row = energy.sum(1, keepdim=True) / (trust.sum(1, keepdim=True) + 1)
-        a, b, c, d = self.log_terms.to(filled, non_blocking=True).exp()
-        variance = (a + b * of_row).addcmul(model.partner_sums(energy), c)
-        scale = d.addcmul(variance, fit.noise.square()).sqrt()
-        kept = self.damping.to(filled, non_blocking=True).sigmoid()
-        trust = robust_weights(cells, residual, scale).lerp(trust, kept)
-        return replace(
-            belief, expected=expected, scale=scale, trust=trust, filled=filled, model=model
+        trusted = residual * trust
+        energy = trusted * trusted / fit.variance
+        of_row = energy.sum(-2, keepdim=True) / (trust.sum(-2, keepdim=True) + 1)
+        a, b, c, d = beside(self.log_terms, filled).exp().unbind()
+        ratio = (c * belief.shown(fit.partners)).bmm(energy) + (a + b * of_row)
+        scale = (ratio * fit.variance + d).sqrt()
+        kept = beside(self.damping, filled).sigmoid()
+        trust = trust_in(residual, scale, cells.observed).lerp(trust, kept)
+        return belief._replace(
+            expected=expected,
+            residual=residual,
+            scale=scale,
+            trust=trust,
+            filled=filled,
+            model=model,
         )
 
 
@@ -96,7 +106,7 @@ class Placement(Judge):
 
     def __init__(self) -> None:
         super().__init__()
-        self.initial = InitialLayer()
+        self.initial = MedianLayer()
         self.light = nn.ModuleList(LightRound(blur) for blur in _BLURS)
 
     def prepare(self, summary: Summary) -> Model:
@@ -107,17 +117,23 @@ class Placement(Judge):
         *_, belief = self.rounds(rows, model)
         return belief
 
-    def rounds(self, rows: Tensor, model: Model) -> Iterator[Belief]:
-        """The belief after the light rounds, and after each full one."""
-        summary = model.summary
-        belief = self.initial(summary.units.cells(rows), summary.units, summary.orders)
+    def rounds(
+        self, rows: Tensor, model: Model, shown: Callable[[Tensor], Tensor] = as_it_is
+    ) -> Iterator[Belief]:
+        """The belief after the light rounds, and after each full one. `rows` is (..., m, n)."""
+        summary, columns = model.summary, as_columns(rows)
+        belief = self.initial(Given.of(summary.units.cells(columns), summary.units), shown)
+        orders = Pair(Order.of(summary.orders.rows.lags, columns), summary.orders.cols)
+        belief = belief._replace(orders=orders, summary=summary)
         for light, blurred in zip(self.light, model.blurred, strict=True):
             belief = light(belief, blurred)
         yield belief
         for _ in range(_FULL_ROUNDS):
-            axis, row_bias = self.weigh_rows(belief, summary.columns, summary.matrix)
-            belief = replace(belief, filled=belief.refilled())
-            gaussian = Gaussian.given(belief.filled, axis, summary.covariance)
-            predicted = belief.filled - gaussian.residual()
-            belief = self.judge(belief, gaussian, predicted, summary, Pair(row_bias, model.bias))
+            last, filled = belief.residuals(), belief.refilled()
+            axis, row_bias = self.weigh_rows(belief, last, summary.columns, summary.matrix)
+            gaussian = Gaussian.given(filled, axis, summary.covariance)
+            belief = belief._replace(filled=filled, model=gaussian)
+            belief = self.judge(
+                belief, last, filled - gaussian.residual(), Pair(row_bias, model.bias)
+            )
             yield belief

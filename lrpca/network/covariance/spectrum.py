@@ -1,6 +1,7 @@
 """The components of a prediction: whether it has a rank after all, and cutting it to one."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from lrpca.core.prediction import Prediction
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.residuals.spectral import subspace_svd
 from lrpca.kernels import Pair
+from lrpca.network.covariance.algebra import on_device
 from lrpca.network.covariance.layers import is_inlier
 from lrpca.network.covariance.tally import Tally
 from lrpca.network.covariance.tiles import Band
@@ -25,17 +27,34 @@ _SPARE = 5
 _LEAST_FREEDOM = 0.05
 
 
-@torch.no_grad()
+def drops(sigma: Tensor) -> Tensor:
+    """Each singular value over the next. The last third may drop by chance, and is left out."""
+    return (sigma[..., :-1] / sigma[..., 1:])[..., : 2 * sigma.shape[-1] // 3].nan_to_num()
+
+
 def rank_at_cliff(prediction: Prediction) -> int | None:
     """Where the spectrum of `expected` drops at once to under its own error, if it does."""
-    expected, scale = prediction[:2]
-    rows, cols = (spread_indices(n, _SPECTRUM_LINES).to(scale.device) for n in scale.shape)
-    expected, scale = expected[rows[:, None], cols], scale[rows[:, None], cols]
-    centred = expected - expected[0]  # A constant column has no noise, and must come to nothing.
-    sigma = torch.linalg.svdvals(((centred - centred.mean(0)) / scale.mean(0)).nan_to_num())
-    beyond = sigma.square().flip(0).cumsum(0).flip(0)[1:] / expected.numel()
-    drops = (sigma[:-1] / sigma[1:]).where(beyond < 1, 0.0)[: 2 * len(sigma) // 3].nan_to_num()
-    return int(drops.argmax()) + 1 if len(drops) and drops.max() > _CLIFF else None
+    return ranks_at_cliff([prediction])[0]
+
+
+@torch.no_grad()
+def ranks_at_cliff(predictions: Sequence[Prediction]) -> list[int | None]:
+    """For predictions of one shape. Their samples are read in one wait."""
+    like = predictions[0].scale
+    rows, cols = (on_device(spread_indices(n, _SPECTRUM_LINES), like) for n in like.shape)
+    if min(len(rows), len(cols)) < 2:
+        return [None] * len(predictions)
+    parts = [part for each in predictions for part in each[:2]]
+    if max(like.shape) > _SPECTRUM_LINES:
+        cells = rows[:, None], cols
+        parts = [part[cells] for part in parts]
+    expected, scale = torch.stack(parts).cpu().unflatten(0, (-1, 2)).unbind(1)
+    centred = expected - expected[:, :1]  # A constant column has no noise, and must come to 0.
+    centred = (centred - centred.mean(1, keepdim=True)) / scale.mean(1, keepdim=True)
+    sigma = torch.linalg.svdvals(centred.nan_to_num())
+    ratios, beyond = drops(sigma), sigma.square().flip(-1).cumsum(-1).flip(-1)[:, 1:]
+    steepest = ratios.where(beyond[:, : ratios.shape[1]] < expected[0].numel(), 0.0).max(-1)
+    return [int(at) + 1 if size > _CLIFF else None for size, at in zip(*steepest, strict=True)]
 
 
 def repaired(matrix: Tensor, prediction: Prediction) -> Tensor:

@@ -35,12 +35,18 @@ class Tally(NamedTuple):
         good = is_inlier(residual, band.scale)
         residual, values = (x.where(good, 0.0).double() for x in (residual, rows - origin))
         terms = (rows == rows, good, residual.square(), values, values.square())
-        return Tally(*(term.sum(0).double() for term in terms))
+        return Tally(*(term.sum(-2).double() for term in terms))
 
     @staticmethod
     def of_matrix(matrix: Tensor, band: Band) -> "Tally":
-        parts = ((matrix[rows], Band(*(x[rows] for x in band))) for rows in row_blocks(matrix))
-        return reduce(Tally.plus, (Tally.of(*part, band.expected[:1]) for part in parts))
+        """Of a matrix, or of each in a batch. It is read in one wait, and lies on the host."""
+        origin, whole = band.expected[..., :1, :], (matrix, *band)
+        blocks = ([x[..., rows, :] for x in whole] for rows in row_blocks(matrix))
+        total = reduce(Tally.plus, (Tally.of(rows, Band(*rest), origin) for rows, *rest in blocks))
+        return Tally(*torch.stack(total).cpu())
+
+    def members(self) -> list["Tally"]:
+        return [Tally(*sums) for sums in zip(*self, strict=True)]
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*map(torch.add, self, other))
