@@ -4,6 +4,10 @@ defaults:
   - fit: layerwise
   - tail: grid
   - model: paper # After `tail`, so that a model can choose how its tail is fitted.
+  - optimizer: default
+  - scheduler: default
+  - logger: tensorboard
+  - callbacks: none
   - experiment: synthetic
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
@@ -14,8 +18,10 @@ init: null # A checkpoint to start from, by name or path. It replaces `model`, o
 seed: 0
 save_every: 20 # Steps between saves of last.ckpt.
 
-loss:
-  kind: log # log: log10 of the relative error. squared: its square, as in the paper.
+loss: # For one of your own, add +loss._target_=CLASS_OR_FUNCTION, and +loss.NAME=VALUE.
+  # log: log10 of the relative error of the low-rank part. squared: its square, as in the paper.
+  # parts: the mean squared errors of both parts.
+  kind: log
   over: all # all: the mean over the layers that are learning. last: the deepest alone.
   floor: 1.0e-12 # The log loss gains nothing from errors under this.
 

@@ -1,6 +1,7 @@
 """All that a layer and a network of your own are written with. See the page "Extending"."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from lrpca.core.algebra.factors import precondition
 from lrpca.core.algebra.proximal import soft, svt
@@ -15,6 +16,9 @@ from lrpca.network.checkpoint import save_checkpoint
 from lrpca.network.stack import Layer, Network, SpectralInit
 from lrpca.network.unfolded import UnfoldedNetwork
 
+if TYPE_CHECKING:
+    from lrpca.training.module import TrainingModule
+
 __all__ = [
     "AdaptiveLayer",
     "AdaptiveNetwork",
@@ -27,6 +31,7 @@ __all__ = [
     "SpectralInit",
     "Split",
     "State",
+    "TrainingModule",
     "UnfoldedNetwork",
     "median_residuals",
     "precondition",
@@ -37,8 +42,22 @@ __all__ = [
 ]
 
 
+def __getattr__(name: str) -> Any:
+    if name != "TrainingModule":
+        raise AttributeError(f"module 'lrpca.nn' has no attribute {name!r}")
+    from lrpca.training.module import TrainingModule  # Lightning takes seconds to import.
+
+    return TrainingModule
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
 def train(*overrides: str) -> Path:
     """Do what `lrpca-train` does with these arguments, and return the exported checkpoint.
+
+    A run that `trainer.max_time` cuts short returns the checkpoint that it will resume from.
 
     Args:
         overrides: Hydra's, such as "model=custom" and "fit.stage_steps=20".

@@ -1,7 +1,9 @@
 """`lrpca-train`, which is `python train.py` in a checkout."""
 
 import argparse
+import hashlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,9 +11,14 @@ from typing import NoReturn
 from unittest.mock import patch
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from lrpca.training.config import CONFIGS, mistakes_explained, settings_of
+
+_LONGEST_LABEL = 120
 
 
 def main() -> None:
@@ -28,7 +35,26 @@ def _run(config: DictConfig) -> None:
         settings = settings_of(config)
         from lrpca.training.run import train  # Lightning takes seconds, which --help can spare.
 
-        train(settings)
+        train(settings, _sweep_label())
+
+
+def _sweep_label() -> str:
+    """This run's values of what a sweep varies, as "data.density=0.1,seed=2"."""
+    own = HydraConfig.get()
+    if own.mode is not RunMode.MULTIRUN:
+        return ""
+    words = [f"{key}={values}" for key, values in (own.sweeper.get("params") or {}).items()]
+    words += [word for word in sys.argv[1:] if "=" in word and not word.startswith("-")]
+    asked = {x.key_or_group: x for x in OverridesParser.create().parse_overrides(words)}
+    swept = {key for key, x in asked.items() if x.is_sweep_override()}
+    if "output" in swept or "${" in str("output" in asked and asked["output"].input_line):
+        return ""  # The folders are named already.
+    values = (word.lstrip("+") for word in own.overrides.task)
+    label = ",".join(word for word in values if word.partition("=")[0] in swept)
+    safe = re.sub(r"[^\w.,=+\[\]-]", "_", label)
+    if len(safe) > _LONGEST_LABEL:
+        return f"{safe[:_LONGEST_LABEL]}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
+    return safe
 
 
 @contextmanager

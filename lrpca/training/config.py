@@ -29,7 +29,7 @@ _GROUPS = [path.name for path in CONFIGS.iterdir() if path.is_dir()]
 # What a run reads at the top of its config.
 _SECTIONS = ("data", "fit", "loss", "model", "tail", "trainer")
 _READ = (*_SECTIONS, "init", "name", "output", "save_every", "seed")
-_OPTIONAL = ("masks",)
+_OPTIONAL = ("callbacks", "logger", "masks", "optimizer", "scheduler")
 
 
 def composed(overrides: Sequence[str]) -> dict[str, Any]:

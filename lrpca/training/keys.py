@@ -37,6 +37,14 @@ def dotted_keys(section: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
             yield from dotted_keys(value, f"{prefix}{key}.")
 
 
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
 def check_keys(
     config: Mapping[str, Any], path: str, reader: Callable[..., Any] | None = None
 ) -> None:
@@ -49,7 +57,7 @@ def check_keys(
         section = section[key]
     if not isinstance(section, Mapping):
         raise ValueError(f"{path} is a section; set one of its keys, as in {path}.KEY=VALUE")
-    names = _keywords(reader or _target(section))
+    names = _keywords(reader or target_of(section))
     for key, value in section.items():
         if names is not None and key not in (*names, *_HYDRAS_OWN):
             known = [f"{path}.{name}" for name in names]
@@ -58,7 +66,7 @@ def check_keys(
             check_keys(config, f"{path}.{key}")
 
 
-def _target(section: Mapping[str, Any]) -> Any:
+def target_of(section: Mapping[str, Any]) -> Any:
     try:
         return resolve_name(section["_target_"])
     except (AttributeError, ImportError, KeyError, TypeError, ValueError):

@@ -1,16 +1,15 @@
-"""Training the mask layer: its settings, its loss, and the Lightning module."""
+"""Training the mask layer: its settings, its batches and its loss."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from hydra.utils import instantiate
-from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from lrpca.network.checkpoint import load_pretrained
@@ -18,12 +17,15 @@ from lrpca.network.masks import MaskLayer
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.training.folder import RunFolder
 from lrpca.training.keys import check_keys
-from lrpca.training.module import Stream
+from lrpca.training.loaders import Drawn, Stream
+from lrpca.training.module import TrainingModule
 from lrpca.training.muon import Muon
-from lrpca.training.plan import require_count, require_positive
+from lrpca.training.objective import Objective, Outcome
+from lrpca.training.plan import Stage, require_count, require_positive
 from lrpca.training.scenes.examples import FULL_SCALE, UNKNOWN
 from lrpca.training.scenes.library import Library
-from lrpca.training.trainer import as_bad_setting, make_trainer, save_state, say
+from lrpca.training.sections import optimization
+from lrpca.training.trainer import Session, as_bad_setting, say, trainer_options
 
 _WARM_UP = 0.03  # Of the steps.
 _SPECK = 12.0  # Pixels. A frame with no object loses half its F-measure to this many false ones.
@@ -72,9 +74,10 @@ def _reshaped(rng: np.random.Generator, examples: np.ndarray) -> np.ndarray:
     return examples
 
 
-def _unpacked(examples: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor]:
+def _unpacked(examples: np.ndarray, device: torch.device | None = None) -> dict[str, Tensor]:
     stored = torch.from_numpy(examples).to(device)
-    return stored[..., :-1].float().div_(FULL_SCALE).permute(0, 3, 1, 2), stored[..., -1]
+    evidence = stored[..., :-1].float().div_(FULL_SCALE).permute(0, 3, 1, 2)
+    return {"Y": evidence, "mask": stored[..., -1]}
 
 
 @torch.no_grad()
@@ -82,16 +85,14 @@ def f_measure(layer: MaskLayer, films: Iterable[np.ndarray]) -> float | None:
     """The mean over the `films` that show an object, each given as its examples."""
     scores = []
     for examples in films:
-        evidence, truth = _unpacked(examples, next(layer.parameters()).device)
+        evidence, truth = _unpacked(examples, next(layer.parameters()).device).values()
         found, objects = (layer(evidence) > 0) & (truth != UNKNOWN), truth == 1
         if objects.any():
             scores.append(float(2 * (found & objects).sum() / (found.sum() + objects.sum())))
     return float(np.mean(scores)) if scores else None
 
 
-def mask_training(
-    config: Mapping[str, Any], network: UnfoldedNetwork[Any]
-) -> "MaskTraining | None":
+def mask_training(config: Mapping[str, Any], network: nn.Module) -> "MaskTraining | None":
     """The part of a run that the section `masks` describes, if there is one."""
     if config.get("masks") is None:
         return None
@@ -100,6 +101,8 @@ def mask_training(
         fit = MaskFit(**config["masks"])
     if not fit.steps:
         return None
+    if not isinstance(network, UnfoldedNetwork):
+        raise ValueError("only a network of init and step has a mask layer; set masks.steps=0")
     source = network
     if fit.start is not None and not hasattr(network, "masks"):
         source = load_pretrained(str(fit.start))
@@ -110,53 +113,51 @@ def mask_training(
     return MaskTraining(copy.deepcopy(layer).train(), library, fit, config["seed"])
 
 
-class MaskTraining(LightningModule):
-    """All that a step does follows from the seed and its number, so a run resumes exactly."""
-
+class MaskTraining:
     def __init__(self, layer: MaskLayer, library: Library, fit: MaskFit, seed: int) -> None:
-        super().__init__()
         self.layer, self.library, self.fit, self.seed = layer, library, fit, seed
 
-    def run(self, options: Mapping[str, Any], folder: RunFolder, save_every: int) -> dict[str, Any]:
+    def run(self, config: Mapping[str, Any], folder: RunFolder, started: float) -> dict[str, Any]:
         """Train, or go on training, and return the F-measure on the held-out films."""
-        state, before = folder.mask_state, copy.deepcopy(self.layer)
-        trainer = make_trainer(options, folder.path / "masks", self.fit.steps, _Progress(state))
-        resume_from = state if state.exists() else None
-        trainer.fit(self, range(save_every), ckpt_path=resume_from, weights_only=True)
-        if not trainer.is_global_zero:
+        before, options = copy.deepcopy(self.layer), trainer_options(config, self.fit.steps)
+        with as_bad_setting():
+            optimizer, scheduler = optimization(config, options, self.fit.learning_rate, Muon)
+        task = TrainingModule(self.layer, _MaskObjective(), optimizer, scheduler)
+        task.stages, task.settings = [_WarmedUp(0, 0, self.fit.steps)], folder.shareable_settings()
+        session = Session(config, options, folder.path / "masks", folder.mask_state, started)
+        prepare = partial(self.library.prepare, self.seed)
+        say("Training the mask layer")
+        session.fit(task, Drawn(self._draw, self._held_out, prepare, self.seed))
+        if session.is_trial or not session.trainer.is_global_zero:
             return {}
         first, last = (f_measure(x, self.library.held_out(self.seed)) for x in (before, self.layer))
         if first is not None and last is not None:
             say(f"Held-out F-measure of the masks: {first:.3f} before, {last:.3f} after")
         return {"held_out_f_before": first, "held_out_f": last}
 
-    def prepare_data(self) -> None:
-        self.library.prepare(self.seed)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return Muon(self.layer.parameters(), self.fit.learning_rate)
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        along = (self.global_step + 0.5) / self.fit.steps
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.fit.learning_rate * min(along / _WARM_UP, 1 - along)
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        index = self.global_step * self.trainer.world_size + self.global_rank
-        rng = Stream.MASKS.rng(self.seed, index)
+    def _draw(self, number: int) -> dict[str, Tensor]:
+        rng = Stream.MASKS.rng(self.seed, number)
         examples = np.stack([self.library.draw(self.seed, rng) for _ in range(self.fit.batch)])
-        evidence, truth = _unpacked(_reshaped(rng, examples), self.device)
-        loss = mask_loss(self.layer(evidence), truth)
-        self.log("mask_loss", loss, batch_size=1, on_step=False, on_epoch=True)
-        return loss
+        return _unpacked(_reshaped(rng, examples))
+
+    def _held_out(self) -> Iterator[dict[str, Tensor]]:
+        return map(_unpacked, self.library.held_out(self.seed))
 
 
-class _Progress(Callback):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+class _MaskObjective(Objective):
+    """The layer returns the odds of an object at each pixel, and no `Split`."""
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        save_state(trainer, self.path)
-        if "mask_loss" in trainer.callback_metrics:
-            loss = float(trainer.callback_metrics["mask_loss"])
-            say(f"mask step {trainer.global_step}/{trainer.max_steps}: {loss=:.3f}")
+    def __init__(self) -> None:
+        super().__init__(lambda odds, batch: mask_loss(odds, batch["mask"]))  # type: ignore[arg-type]
+
+    def forward(self, network: nn.Module, batch: Any, stage: Stage | None) -> Outcome:
+        return self.judged([network(batch["Y"])], batch)
+
+    def example(self, network: nn.Module, batch: Any) -> None:
+        return None
+
+
+class _WarmedUp(Stage):
+    def rate_at(self, step: int) -> float:
+        along = (step + 0.5) / self.steps
+        return min(along / _WARM_UP, 1 - along)

@@ -1,150 +1,245 @@
-"""The Lightning module. All that a step does follows from the seed and the step's number."""
+"""The one Lightning module, for a user's own Trainer and for every recipe of `lrpca-train`."""
 
-from collections.abc import Mapping
-from enum import IntEnum
-from typing import Any, cast
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from lrpca.network.checkpoint import header_of, shapes_of
+from lrpca.network.architectures import known_arguments, remember
+from lrpca.network.checkpoint import header_of
 from lrpca.network.files import LIGHTNING_HEADER, LIGHTNING_PREFIX, migrated
-from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.plan import Fit, Loss, Stage, TailFit, plan_stages
-from lrpca.training.problem import Learner, ProblemSource
-from lrpca.training.steps import step_losses
+from lrpca.network.plain import evaluating
+from lrpca.training.boards import log_pictures, log_settings, writers
+from lrpca.training.objective import LossFunction, Objective, parts_error
+from lrpca.training.plan import Stage, layer_stages, require_count
 
 _MOST_FAILURES_IN_A_ROW = 20
-# Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.
-_ADAM_BETAS, _ADAM_EPSILON = (0.8, 0.99), 1e-20
 
 
-class Stream(IntEnum):
-    """Independent streams of random problems."""
+class TrainingModule(LightningModule):
+    """Trains any module that maps Y to a `Split`, on batches that are dicts with `Y` and targets.
 
-    TRAINING = 0
-    SEARCH = 1
-    HELD_OUT = 2
-    MASKS = 3
+    It logs `loss`, `learning_rate`, `gradient_norm` and `val_loss`, and if the batch has a
+    `low_rank`, its relative `error` and `val_error`. TensorBoard also gets pictures of the parts.
+    A step whose gradient is not finite is skipped.
 
-    def rng(self, seed: int, index: int = 0) -> np.random.Generator:
-        return np.random.default_rng([seed, self.value, index])
-
-
-class StagedTraining(LightningModule):
-    """Runs the stages as one long fit, so that Lightning can resume it at any step."""
+    Args:
+        network: The module. It is trained in place.
+        loss: `loss(split, batch)`, which returns one number. If it is a module, its weights learn
+            too. By default, the mean squared errors of whichever of `low_rank` and `sparse` the
+            batch has, added up.
+        optimizer: A function from the parameters to an optimiser. By default, Adam at 0.001.
+        scheduler: A function from the optimiser to a scheduler, which is stepped after each epoch,
+            or to Lightning's dict of a `scheduler` and its `interval`.
+        over: "last" takes the loss at the last layer, and "all" takes its mean over the layers.
+        stage_steps: If not 0, training is layer-wise: stage k trains the network as far as layer k,
+            for this many steps. After the last stage, the whole network learns until the Trainer
+            stops. The network needs `forward(Y, every_layer=True)`, which returns a list with a
+            `Split` for each layer, or an `nn.ModuleList` named `layers` that `forward` loops over.
+        window: Only this many of a stage's deepest layers learn. By default, all.
+        inherit: Whether each new layer starts as a copy of the one before it.
+        config: The arguments of the network's constructor, as for `save_checkpoint`. With them,
+            `load_pretrained` also reads the checkpoints that Lightning writes.
+    """
 
     def __init__(
         self,
-        network: UnfoldedNetwork[Any],
-        source: ProblemSource,
-        fit: Fit,
-        tail: TailFit,
-        loss: Loss,
-        seed: int,
-        record: Mapping[str, Any],
+        network: nn.Module,
+        loss: LossFunction | Objective | None = None,
+        optimizer: Callable[[Iterator[nn.Parameter]], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        *,
+        over: str = "last",
+        stage_steps: int = 0,
+        window: int | None = None,
+        inherit: bool = False,
+        config: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.network, self.source = network, source
-        self._in_part = source.learner(network) is not network
-        self.stages = plan_stages(self.learner, fit, tail)
-        self.fit, self.loss, self.seed, self.record = fit, loss, seed, record
-        self.failures = 0
+        require_count("stage_steps", stage_steps)
+        require_count("window", 1 if window is None else window, 1)
+        for name, make in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if not (make is None or callable(make)):
+                raise TypeError(f"{name} must be a function that makes one, as `lambda x: ...` is")
+        self.network = network if config is None else remember(network, config)
+        if not network.training:  # As it comes from a checkpoint.
+            network.train()
+        self.objective = (
+            loss if isinstance(loss, Objective) else Objective(loss or parts_error, over)
+        )
+        self._optimizer = optimizer or partial(torch.optim.Adam, lr=1e-3)
+        self._scheduler = scheduler
+        self._stage_steps, self._window, self._inherit = stage_steps, window, inherit
+        self._failures = 0
+        self.stages: list[Stage] = []
+        """A recipe sets them. Otherwise they are planned at the first batch."""
+        self.settings: Mapping[str, Any] = {
+            "network": type(network).__name__,
+            "model": dict(known_arguments(network) or {}),
+            "loss": getattr(loss or parts_error, "__name__", type(loss).__name__),
+            "fit": {"over": over, "stage_steps": stage_steps, "window": window, "inherit": inherit},
+        }
+        """What loggers get as hyperparameters, and checkpoints keep."""
+
+    def forward(self, Y: Tensor, **options: Any) -> Any:
+        return self.network(Y, **options)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer(chain(self.network.parameters(), self.objective.parameters()))
+        self._rates = [group.get("lr") for group in optimizer.param_groups]
+        if self._scheduler is None:
+            return optimizer
+        made = self._scheduler(optimizer)
+        options = dict(made) if isinstance(made, Mapping) else {"scheduler": made}
+        if isinstance(options["scheduler"], ReduceLROnPlateau):
+            options.setdefault("monitor", "val_loss" if self.trainer.enable_validation else "loss")
+        return {"optimizer": optimizer, "lr_scheduler": options}
+
+    def on_fit_start(self) -> None:
+        optimizer = self.trainer.optimizers[0]
+        used = {"name": type(optimizer).__name__, "lr": optimizer.defaults.get("lr")}
+        log_settings(self.trainer, {"optimizer": used, **self.settings})
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if self._stage_steps and not self.stages:
+            self._plan(batch)
+        stage, step = self._position()
+        if not self.stages or (stage is None and step):
+            return
+        optimizer = self.trainer.optimizers[0]
+        if step == 0:
+            optimizer.state.clear()  # The last stage's gradients were of another loss.
+            if stage and self._inherit:
+                self.objective.inherit(self.network, stage, self._depth)
+        if self._scheduler is None:
+            for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
+                group["lr"] = rate * (stage.rate_at(step) if stage else 1)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        stage, _ = self._position()
+        loss, error, size = self.objective(self.network, batch, stage)
+        if stage and not loss.requires_grad:  # No learned value had a say; all processes must step.
+            loss = loss + 0 * next(self.network.parameters()).real.sum()
+        self.log("loss", loss, prog_bar=True, batch_size=size)
+        if error is not None:
+            self.log("error", error, batch_size=size)
+        if self._depth > 1:
+            self.log("layer", float(stage.last if stage else self._depth - 1), batch_size=size)
+        return loss  # type: ignore[no-any-return]
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if stage := self._position()[0]:
+            for weight in self.objective.held_fixed(self.network, stage, self._depth):
+                weight.grad = None
+        if (rate := optimizer.param_groups[0].get("lr")) is not None:
+            self.log("learning_rate", rate, batch_size=1)
+        norm = nn.utils.get_total_norm([x.grad for x in self.parameters() if x.grad is not None])
+        self.log("gradient_norm", norm, batch_size=1)
+        self._failures = 0 if norm.isfinite() else self._failures + 1
+        if self._failures:  # One degenerate problem should not end a run.
+            optimizer.zero_grad(set_to_none=True)
+        if self._failures == _MOST_FAILURES_IN_A_ROW:
+            raise ValueError(
+                f"the gradient was not finite in {self._failures} steps in a row; lower the "
+                "learning rate, or check the data for NaN, and that it has the rank given"
+            )
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.trainer.is_last_batch and not sum(self.trainer.num_val_batches):
+            self._show(batch)
+
+    def on_train_end(self) -> None:
+        is_early = self._position()[0] not in (None, *self.stages[-1:])
+        if is_early and self._stage_steps and not self.trainer.fast_dev_run:
+            warnings.warn(
+                f"training ended before its last stage; {self._depth} layers need "
+                f"{self._depth * self._stage_steps} steps, so train longer or lower stage_steps",
+                stacklevel=1,
+            )
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._measure("val", batch)
+        if batch_idx == dataloader_idx == 0 and not self.trainer.sanity_checking:
+            self._show(batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._measure("test", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self(batch["Y"])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        with suppress(TypeError, ValueError):  # Lightning can resume without knowing the class.
+            checkpoint[LIGHTNING_HEADER] = header_of(self.network, self.settings)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run may have been begun by an earlier release. What has changed since comes last."""
+        state = checkpoint["state_dict"]
+        if LIGHTNING_HEADER not in checkpoint:  # The mask layer had a module of its own.
+            state = {
+                LIGHTNING_PREFIX + name.removeprefix("layer.") if name[:6] == "layer." else name: x
+                for name, x in state.items()
+            }
+        else:
+            old = {name.removeprefix(LIGHTNING_PREFIX): x for name, x in state.items()}
+            new = migrated(checkpoint[LIGHTNING_HEADER], old)
+            if new.keys() != old.keys():
+                state = {LIGHTNING_PREFIX + name: x for name, x in new.items()}
+                (optimizer,), kept = checkpoint["optimizer_states"], len(new.keys() & old.keys())
+                optimizer["param_groups"][0]["params"] = list(range(len(new)))
+                optimizer["state"] = {k: x for k, x in optimizer["state"].items() if k < kept}
+        checkpoint["state_dict"] = state
 
     @property
-    def learner(self) -> Learner:
-        """Not an attribute: as a second submodule, its weights would be saved twice."""
-        return cast(Learner, self.network.covariance) if self._in_part else self.network
+    def _depth(self) -> int:
+        return max((stage.last + 1 for stage in self.stages), default=0)
 
-    @property
-    def total_steps(self) -> int:
-        return sum(stage.steps for stage in self.stages)
+    def _plan(self, batch: Any) -> None:
+        with (
+            torch.no_grad(),
+            evaluating(self.network),
+            self.trainer.precision_plugin.forward_context(),
+        ):
+            depth = self.objective.depth(self.network, batch)
+        if depth == 1:
+            raise ValueError(
+                f"stage_steps needs layers, and {type(self.network).__name__} shows only one; give "
+                "it forward(Y, every_layer=True), or an nn.ModuleList named `layers`"
+            )
+        self.stages = layer_stages(depth, self._stage_steps, self._window)
 
-    def position(self) -> tuple[Stage, int]:
-        """The current stage, and the step within it."""
+    def _position(self) -> tuple[Stage | None, int]:
+        """The current stage, or None after the last, and the step within it."""
         step = self.global_step
         for stage in self.stages:
             if step < stage.steps:
                 return stage, step
             step -= stage.steps
-        raise IndexError("training is over")
+        return None, step
 
-    def prepare_data(self) -> None:
-        self.source.prepare()
+    def _measure(self, prefix: str, batch: Any) -> None:
+        """Always the whole network, which is what a checkpoint holds."""
+        loss, error, size = self.objective(self.network, batch, None)
+        self.log(f"{prefix}_loss", loss, prog_bar=True, batch_size=size, sync_dist=True)
+        if error is not None:
+            self.log(f"{prefix}_error", error, batch_size=size, sync_dist=True)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.network.parameters(), betas=_ADAM_BETAS, eps=_ADAM_EPSILON)
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        stage, step = self.position()
-        optimizer = self.trainer.optimizers[0]
-        if step == 0:
-            optimizer.state.clear()  # The last stage's gradients were of another loss.
-        for group in optimizer.param_groups:
-            group["lr"] = self.fit.learning_rate * stage.rate_at(step)
-        if self.fit.inherit and step == 0:
-            self._inherit(stage)
-
-    def _inherit(self, stage: Stage) -> None:
-        layers, tail = self.learner.layers, self.learner.tail
-        if stage.adds_layer and stage.last > 1:
-            _copy_if_alike(layers[stage.last - 2], layers[stage.last - 1])
-        elif self._in_part and tail is not None and stage.first > len(layers) > 0:
-            _copy_if_alike(layers[-1], tail)
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        stage, _ = self.position()
-        start = (self.global_step * self.trainer.world_size + self.global_rank) * self.fit.batch
-        indices = range(start, start + self.fit.batch)
-        problems = (self.source.draw(Stream.TRAINING.rng(self.seed, index)) for index in indices)
-        losses, last_errors = step_losses(self.learner, list(problems), stage, self.loss)
-        loss = losses.mean()
-        if not loss.requires_grad:  # No learned value had a say; every process must still step.
-            loss = loss + 0 * next(self.network.parameters()).sum()
-        error = last_errors.sqrt().mean()
-        self.log_dict({"loss": loss, "layer": float(stage.last), "error": error}, batch_size=1)
-        return loss
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        gradients = [p.grad for p in self.network.parameters() if p.grad is not None]
-        if all(gradient.isfinite().all() for gradient in gradients):
-            self.failures = 0
+    def _show(self, batch: Any) -> None:
+        if not writers(self.trainer):
             return
-        # One degenerate problem, such as one with equal singular values, should not end a run.
-        optimizer.zero_grad(set_to_none=True)
-        self.failures += 1
-        if self.failures == _MOST_FAILURES_IN_A_ROW:
-            raise ValueError(
-                f"the gradient was not finite in {self.failures} steps in a row; lower "
-                "fit.learning_rate, or check that the data has the rank given"
-            )
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[LIGHTNING_HEADER] = header_of(self.network, self.record)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run may have been begun by an earlier release. What has changed since comes last."""
-        old = {k.removeprefix(LIGHTNING_PREFIX): x for k, x in checkpoint["state_dict"].items()}
-        new = migrated(checkpoint[LIGHTNING_HEADER], old)
-        checkpoint["state_dict"] = {LIGHTNING_PREFIX + name: x for name, x in new.items()}
-        if new.keys() != old.keys():
-            (optimizer,), kept = checkpoint["optimizer_states"], len(new.keys() & old.keys())
-            optimizer["param_groups"][0]["params"] = list(range(len(new)))
-            optimizer["state"] = {k: x for k, x in optimizer["state"].items() if k < kept}
-
-    def log_schedule(self) -> None:
-        values = {
-            f"{name}/{index:02}": value
-            for name, series in self.network.schedule().items()
-            for index, value in enumerate(series)
-        }
-        for logger in self.trainer.loggers:
-            logger.log_metrics(values, self.global_step)
-
-
-def _copy_if_alike(source: torch.nn.Module, layer: torch.nn.Module) -> None:
-    """In a layer of another class, a weight of the same name may mean something else."""
-    if type(source) is type(layer) and shapes_of(source) == shapes_of(layer):
-        layer.load_state_dict(source.state_dict())
+        with (
+            torch.no_grad(),
+            evaluating(self.network),
+            self.trainer.precision_plugin.forward_context(),
+        ):
+            example = self.objective.example(self.network, batch)
+        if example is not None:
+            log_pictures(self.trainer, *example)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lrpca.core.data.dense import DenseObservations
+from lrpca.core.data.embedding import Embedding
 from lrpca.core.method import State, checked
 from lrpca.kernels import Pair
 from lrpca.network.unfolded import UnfoldedNetwork
@@ -69,12 +70,12 @@ class TailFit:
 class Loss:
     """The config section `loss`; configs/train.yaml explains each key."""
 
-    kind: Literal["squared", "log"]
+    kind: Literal["squared", "log", "parts"]
     over: Literal["last", "all"]
     floor: float
 
     def __post_init__(self) -> None:
-        require_choice("loss.kind", self.kind, "squared", "log")
+        require_choice("loss.kind", self.kind, "squared", "log", "parts")
         require_choice("loss.over", self.over, "last", "all")
         if not (isinstance(self.floor, int | float) and self.floor > 0):
             raise ValueError(f"loss.floor must be above 0, got {self.floor!r}")
@@ -97,13 +98,15 @@ class Stage(NamedTuple):
         return (1 + math.cos(math.pi * step / self.steps)) / 2
 
 
+def layer_stages(depth: int, steps: int, window: int | None) -> list[Stage]:
+    """Stage k adds layer k, and trains the `window` deepest layers so far."""
+    return [Stage(max(0, k + 1 - (window or depth)), k, steps, True) for k in range(depth)]
+
+
 def plan_stages(network: Learner, fit: Fit, tail: TailFit) -> list[Stage]:
     """One stage for each layer, one for the tail, and one for all together, as far as asked for."""
     deepest = len(network.layers)
-    stages = [
-        Stage(max(0, last + 1 - (fit.window or last + 1)), last, fit.stage_steps, adds_layer=True)
-        for last in range(deepest + 1)
-    ]
+    stages = layer_stages(deepest + 1, fit.stage_steps, fit.window)
     if network.tail is not None and tail.steps:
         stages.append(Stage(deepest + 1, deepest + tail.layers, tail.steps))
         deepest += tail.layers
@@ -118,13 +121,18 @@ class Unrolling:
         self.network, self.problem = network, problem
         device = next(network.parameters()).device
         mask = None if problem.mask is None else problem.mask.to(device)
-        self.data = DenseObservations(problem.Y.to(device), mask)
+        self.data: DenseObservations
+        if problem.Y.is_complex():
+            self.data = Embedding.of(problem.Y.to(device), mask)
+        else:
+            self.data = DenseObservations(problem.Y.to(device), mask)
+        self.rank = problem.rank and problem.rank * (1 + problem.Y.is_complex())
 
     def advance(self, state: State | None, layers: int) -> Iterator[State]:
         """The states after each of the next `layers` layers. None stands before the initial one."""
         for _ in range(layers):
             if state is None:
-                state = self.network.init(self.data, self.problem.rank)
+                state = self.network.init(self.data, self.rank)
             else:
                 state = self.network.step(self.data, state)
             yield checked(state)
@@ -134,12 +142,23 @@ class Unrolling:
         """The state after the first `layers` layers, which then do not learn."""
         return [None, *self.advance(None, layers)][-1]
 
+    def factors(self, state: State) -> Pair:
+        """In the problem's units. For a complex one, of the matrix whose embedding is nearest."""
+        left, right = (factor.double() for factor in state.factors)
+        if isinstance(self.data, Embedding):
+            left, right = (torch.complex(*factor.chunk(2)) for factor in (left, right))
+            left, right = left / (2 * self.data.phase), right.conj()
+        return Pair(left * self.data.unit, right)
+
+    def estimates(self, stage: Stage) -> list[Pair]:
+        """The factors after each of the stage's layers."""
+        states = self.advance(self.skip(stage.first), stage.last + 1 - stage.first)
+        return [self.factors(state) for state in states]
+
     def squared_error(self, state: State) -> Tensor:
-        left, right = state.factors
-        return self.problem.squared_error(Pair(left.double() * self.data.unit, right))
+        return self.problem.squared_error(self.factors(state))
 
     def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
         """The loss of the stage's layers, and the squared error after each."""
-        states = self.advance(self.skip(stage.first), stage.last + 1 - stage.first)
-        errors = [self.squared_error(state) for state in states]
+        errors = [self.problem.squared_error(factors) for factors in self.estimates(stage)]
         return loss(errors), errors

@@ -36,6 +36,9 @@ class PlantedProblem(Problem):
         nothing = Pair(*(torch.empty(length, 0) for length in clean.shape))
         return cls(Y, nothing, rank, clean=values, deviations=spread, further=further)
 
+    def true_values(self) -> Tensor:
+        return self.clean
+
     def squared_error(self, factors: Pair) -> Tensor:
         """The mean square at the planted faults and gaps, in column deviations."""
         expected, clean = (factors.rows.double() @ factors.cols.double().T).cpu(), self.clean

@@ -34,17 +34,28 @@ class Problem:
         """‖X − X*‖² / ‖X*‖² for factors of any width, differentiable and with no m × n tensor."""
         return squared_error(factors, self.truth)
 
+    def as_item(self) -> dict[str, Tensor]:
+        """As a data set would give it: Y with NaN at its gaps, and its two true parts."""
+        low_rank = self.true_values()
+        Y = self.Y if self.Y.is_floating_point() or self.Y.is_complex() else self.Y.float()
+        Y = Y if self.mask is None else Y.where(self.mask, torch.nan)
+        return {"Y": Y, "low_rank": low_rank, "sparse": (Y - low_rank).masked_fill(Y.isnan(), 0)}
+
+    def true_values(self) -> Tensor:
+        return self.truth.rows @ self.truth.cols.mT
+
 
 def squared_error(factors: Pair, truth: Pair) -> Tensor:
-    """As `Problem.squared_error`, of one matrix or of each in a batch."""
-    true_left, true_right = (f.to(factors.rows.device, torch.float64) for f in truth)
-    left = torch.cat([factors.rows.double(), -true_left], -1)
-    right = torch.cat([factors.cols.double(), true_right], -1)
+    """As `Problem.squared_error`, of one matrix or of each in a batch, real or complex."""
+    dtype = torch.promote_types(factors.rows.dtype, torch.float64)
+    true_left, true_right = (f.to(factors.rows.device, dtype) for f in truth)
+    left = torch.cat([factors.rows.to(dtype), -true_left], -1)
+    right = torch.cat([factors.cols.to(dtype), true_right], -1)
     # Gram matrices would cancel to nothing at an error of 1e-8. The rows of X − X* lie in the
     # span of this basis, and so does the gradient: the basis needs none of its own.
     basis = torch.linalg.qr(right.detach()).Q
-    energy = ((true_left.mT @ true_left) * (true_right.mT @ true_right)).sum((-2, -1))
-    return (left @ (right.mT @ basis)).square().sum((-2, -1)) / energy
+    energy = ((true_left.mH @ true_left) * (true_right.mH @ true_right)).sum((-2, -1)).real
+    return (left @ (right.mT @ basis.conj())).abs().square().sum((-2, -1)) / energy
 
 
 class ProblemSource(ABC):

@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from hydra.utils import get_object, instantiate
+from hydra.utils import get_object
+from torch import nn
 
+from lrpca.network.architectures import remember
 from lrpca.network.checkpoint import load_pretrained, shapes_of
-from lrpca.network.unfolded import UnfoldedNetwork
-from lrpca.training.keys import check_keys
+from lrpca.network.stack import Layer
+from lrpca.training.keys import check_keys, dotted_keys
+from lrpca.training.sections import built
 
 
 class Start(NamedTuple):
-    network: UnfoldedNetwork[Any]
+    network: Any
     from_model: bool
     """False if the checkpoint has taken the place of the section `model`."""
 
@@ -35,7 +38,7 @@ def starting_network(config: Mapping[str, Any]) -> Start:
     return Start(network, True)
 
 
-def _built(config: Mapping[str, Any]) -> UnfoldedNetwork[Any]:
+def _built(config: Mapping[str, Any]) -> nn.Module:
     try:
         check_keys(config, "model")
     except ValueError as error:
@@ -43,13 +46,21 @@ def _built(config: Mapping[str, Any]) -> UnfoldedNetwork[Any]:
         if _is_ours(config) or "recurrent" not in config["model"]:
             raise
         raise ValueError(f"{error} (a network of your own needs model=custom)") from error
-    network = instantiate(config["model"], _convert_="all")
-    if not isinstance(network, UnfoldedNetwork):
+    network = built(config, "model")
+    if not isinstance(network, nn.Module) or isinstance(network, Layer):
         raise ValueError(
-            f"model._target_ must be a network, and {type(network).__qualname__} is not; "
-            "put layers in a subclass of lrpca.nn.Network, and name that"
+            f"model._target_ must be a network, and {type(network).__qualname__} is not; name a "
+            "module that returns a Split, or a subclass of lrpca.nn.Network with your layers in it"
         )
-    return network
+    arguments = {key: x for key, x in config["model"].items() if not key.startswith("_")}
+    is_nested = any(key.endswith("_target_") for key in dotted_keys(arguments))
+    if is_nested and not hasattr(network, "config"):
+        raise ValueError(
+            "a checkpoint cannot hold a _target_ within `model`; build that part in the "
+            "constructor, from plain arguments"
+        )
+    remembered: nn.Module = remember(network, arguments)
+    return remembered
 
 
 def _is_ours(config: Mapping[str, Any]) -> bool:

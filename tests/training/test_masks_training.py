@@ -14,7 +14,7 @@ TINY = ("experiment=video", "fit.stage_steps=0", "masks.films.count=2", "masks.b
 
 
 def test_a_run_learns_masks_and_resumes_exactly(train, monkeypatch):
-    settings = (*TINY, "masks.steps=12", "save_every=4")
+    settings = (*TINY, "masks.steps=12", "save_every=4", "+trainer.limit_val_batches=0")
     losses, mask_loss = [], masks.mask_loss
 
     def watched(*arguments):

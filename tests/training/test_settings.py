@@ -28,7 +28,7 @@ def refusal(train, capsys, *overrides):
         ("modle.layers=3", "did you mean 'model'?"),
         ("experimnet=real", "did you mean 'experiment'?"),
         ("experiment=virta", "no experiment 'virta'; did you mean 'virat'?"),
-        ("fit=quickly", "choose from end_to_end, layerwise"),
+        ("fit=quickly", "choose from end_to_end, epochs, layerwise"),
         ("+sed=1", "did you mean 'seed'?"),
         ("+fit.bacth=2", "did you mean 'fit.batch'?"),
         ("+data.sise=3", "did you mean 'data.size'?"),

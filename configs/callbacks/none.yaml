@@ -1,0 +1,2 @@
+# Add any callback as +callbacks.NAME._target_=CLASS.
+{}

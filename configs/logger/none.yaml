@@ -1,0 +1,2 @@
+# Add any logger as +logger.NAME._target_=CLASS.
+{}

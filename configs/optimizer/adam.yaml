@@ -1,0 +1,2 @@
+_target_: torch.optim.Adam
+lr: null # null: fit.learning_rate.
