@@ -13,8 +13,7 @@ import torch.distributed as dist
 
 from lrpca.core.memory import machine_memory
 from lrpca.scale.driver import Method, takes
-from lrpca.scale.files import decompose_file
-from lrpca.scale.source import is_real_matrix, map_array
+from lrpca.scale.files import decompose_file, map_array
 
 # Solved whole, a noisy matrix needs about this many arrays of its size, outputs included.
 _COPIES = 10
@@ -24,7 +23,7 @@ def place_in_job(source: Path | None) -> int:
     """This process's number in its job, or 0. Raises if a job could not share `source` out."""
     if not _is_one_of_many():
         return 0
-    if source is None or not is_real_matrix(source):
+    if source is None or not _is_real_matrix(source):
         raise ValueError(
             "torchrun shares out only a whole .npy matrix of real numbers, as it is stored; "
             "run this in a single process"
@@ -34,7 +33,7 @@ def place_in_job(source: Path | None) -> int:
 
 def wants_blocks(source: Path, method: Method) -> bool:
     """Whether to go through `split_file`: under torchrun, or when memory is short."""
-    if not is_real_matrix(source):
+    if not _is_real_matrix(source):
         return False
     matrix = map_array(source)
     needed = _COPIES * matrix.size * np.result_type(matrix.dtype, np.float32).itemsize
@@ -60,6 +59,13 @@ def split_file(path: Path, out: Path, device: str, **options: Any) -> dict[str, 
             return decompose_file(path, out, device=device, group=dist.group.WORLD, **options)
     finally:
         dist.destroy_process_group()
+
+
+def _is_real_matrix(path: Path) -> bool:
+    if path.suffix.lower() != ".npy" or not path.is_file():
+        return False
+    array = map_array(path)
+    return array.ndim == 2 and array.dtype.kind in "biuf"
 
 
 def _is_one_of_many() -> bool:

@@ -6,17 +6,16 @@ from typing import Any
 
 import torch
 
-from lrpca import kernels
 from lrpca.core.algebra.factors import with_gaps
 from lrpca.core.driver.loop import Progress
-from lrpca.core.driver.suitability import check_stopping, is_integer
+from lrpca.core.driver.suitability import check_stopping
 from lrpca.core.errors import complain
 from lrpca.core.fit import Solution
 from lrpca.core.solver import Solver
-from lrpca.kernels import Matrix, Pair
+from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained
-from lrpca.scale.estimate import Estimate
+from lrpca.scale.factors import ShardedFactors
 from lrpca.scale.pilot import NoRank, solve_pilot
 from lrpca.scale.predicted import Predictor
 from lrpca.scale.run import ShardRun
@@ -42,14 +41,16 @@ def fit_shard(
     max_iter: int | None,
     progress: Progress | None,
 ) -> Solution | Predictor:
-    _check_options(shard, team, rank, method, tol, max_iter)
+    team.each(lambda: _check_options(method, tol, max_iter))
+    if any(other != (rank, tol, max_iter) for other in team.each(lambda: (rank, tol, max_iter))):
+        raise ValueError("every process must pass the same rank, tol and max_iter")
     network = load_pretrained("default") if isinstance(method, str) else method
     assert isinstance(network, AdaptiveNetwork)
     started = time.perf_counter()
     pilot = solve_pilot(shard, team, network, rank, tol)
     if isinstance(pilot, NoRank):
         return Predictor(shard, team, network.covariance, pilot, started)
-    estimate = Estimate(shard, team, pilot, network)
+    estimate = ShardedFactors(shard, team, pilot, network)
     estimate.start()
     run = ShardRun(estimate, progress, started)
     status, complaint = run.iterate(_DEFAULT_MAX_ITER if max_iter is None else max_iter)
@@ -69,30 +70,14 @@ def fit_shard(
         noise=run.history[-1].noise,
         resolution=Pair(tolerances / gain.rows, with_gaps(1 / gain.cols, pilot.columns)),
         history=tuple(run.history),
-        backend=kernels.backend_for(Matrix(pilot.values, None, pilot.data.gain)),
+        backend=pilot.data.backend,
     )
 
 
-def _check_options(
-    shard: Shard,
-    team: Team,
-    rank: int | None,
-    method: Method,
-    tol: float | None,
-    max_iter: int | None,
-) -> None:
-    def check() -> tuple[Any, ...]:
-        if not takes(method):
-            raise ValueError(
-                "rows in blocks or shards are fitted by method 'lrpca', or by a network of its "
-                "kind with a recurrent layer; leave the method out"
-            )
-        check_stopping(tol, max_iter)
-        return shard.shape[0], rank, tol, max_iter
-
-    found = team.each(check)
-    if any(options[1:] != found[0][1:] for options in found):
-        raise ValueError("every process must pass the same rank, tol and max_iter")
-    most = min(sum(options[0] for options in found), shard.shape[1])
-    if rank is not None and not (is_integer(rank) and 1 <= rank <= most):
-        raise ValueError(f"the rank must be a whole number from 1 to {most}, got {rank!r}")
+def _check_options(method: Method, tol: float | None, max_iter: int | None) -> None:
+    if not takes(method):
+        raise ValueError(
+            "rows in blocks or shards are fitted by method 'lrpca', or by a network of its "
+            "kind with a recurrent layer; leave the method out"
+        )
+    check_stopping(tol, max_iter)

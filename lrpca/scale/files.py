@@ -17,12 +17,13 @@ from lrpca.core.data.dense import DenseObservations
 from lrpca.core.driver.loop import Progress
 from lrpca.core.fit import Solution
 from lrpca.core.precision import full_precision
-from lrpca.core.residuals.scores import are_outliers
+from lrpca.core.prediction import PredictedFit
+from lrpca.io.arrays.npy import read_npy
+from lrpca.io.document import Selection
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, fit_shard
 from lrpca.scale.predicted import Predictor, identity, own_factor
 from lrpca.scale.shard import Shard, count_observed
-from lrpca.scale.source import map_array
 from lrpca.scale.team import Team
 
 _NAMES = ("low_rank.npy", "sparse.npy", "left.npy", "right.npy")
@@ -30,7 +31,7 @@ _NAMES = ("low_rank.npy", "sparse.npy", "left.npy", "right.npy")
 _IDENTITY_ROWS = 256
 
 
-class _Block(NamedTuple):
+class _Written(NamedTuple):
     rows: slice
     left: Tensor
     low_rank: Tensor
@@ -105,6 +106,11 @@ def decompose_file(
         return team.led(close_folder)
 
 
+def map_array(path: Path) -> np.ndarray:
+    """The array in a .npy file, mapped and unread."""
+    return np.asarray(read_npy(path, Selection()).values)
+
+
 def _open(path: Path, processes: int) -> np.ndarray:
     matrix = map_array(path)
     if matrix.ndim != 2 or 0 in matrix.shape:
@@ -118,21 +124,22 @@ def _open(path: Path, processes: int) -> np.ndarray:
     return matrix
 
 
-def _factored(fit: Solution, shard: Shard) -> Iterator[_Block]:
-    def block(rows: slice) -> _Block:
+def _factored(fit: Solution, shard: Shard) -> Iterator[_Written]:
+    def block(rows: slice) -> _Written:
         values, left = shard.read(rows), fit.factors.rows[rows]
         seen = count_observed(values).any()
         sparse = fit.of(DenseObservations(values), rows).sparse() if seen else None
-        return _Block(rows, left, left @ fit.factors.cols.T, sparse)
+        return _Written(rows, left, left @ fit.factors.cols.T, sparse)
 
     return map(block, shard.blocks())
 
 
-def _predicted(predictor: Predictor) -> Iterator[_Block]:
+def _predicted(predictor: Predictor) -> Iterator[_Written]:
     for rows, values, found in predictor.blocks():
-        residual, left = values - found.expected, own_factor(found.expected, predictor.columns)
-        sparse = residual.where(are_outliers(residual.abs().div_(found.scale)), 0.0)
-        yield _Block(rows, found.factors.rows if found.factors else left, found.expected, sparse)
+        left = (
+            found.factors.rows if found.factors else own_factor(found.expected, predictor.columns)
+        )
+        yield _Written(rows, left, found.expected, PredictedFit(values, found, (), 0.0).sparse())
 
 
 def _right(predictor: Predictor) -> Iterable[Tensor]:
@@ -147,7 +154,7 @@ def _write(
     stage: Path,
     shard: Shard,
     team: Team,
-    blocks: Iterator[_Block],
+    blocks: Iterator[_Written],
     factor: Iterable[Tensor],
     onward: range,
     wide: bool,

@@ -15,8 +15,8 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.factors import with_gaps
 from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.data.dense import DenseObservations
-from lrpca.core.data.observations import Observations
 from lrpca.core.driver.solve import solve
+from lrpca.core.driver.suitability import is_integer
 from lrpca.core.errors import hushed
 from lrpca.core.fit import Fit, Parts
 from lrpca.core.prediction import PredictedFit
@@ -45,8 +45,7 @@ _OF_TOLERANCE = 0.25
 class Pilot:
     shape: tuple[int, int]
     """Of the whole matrix, without the columns that are left out."""
-    values: Tensor
-    data: Observations
+    data: DenseObservations
     """The sampled rows, with their columns brought to one size. All factors are in its units."""
     factors: Pair
     column_gain: Tensor
@@ -83,10 +82,6 @@ class _Solution(NamedTuple):
     tol: float
 
 
-class _Predicted(NamedTuple):
-    right: Tensor | None
-
-
 def solve_pilot(
     shard: Shard, team: Team, network: AdaptiveNetwork, rank: int | None, tol: float | None
 ) -> Pilot | NoRank:
@@ -97,6 +92,8 @@ def solve_pilot(
         raise ValueError(f"all shards must have the same columns and precision; got {found}")
     lengths = [fact[0] for fact in facts]
     m, n, first = sum(lengths), shard.shape[1], sum(lengths[: team.index])
+    if rank is not None and not (is_integer(rank) and 1 <= rank <= min(m, n)):
+        raise ValueError(f"the rank must be a whole number from 1 to {min(m, n)}, got {rank!r}")
     size = max(_LEAST_ROWS, _LEAST_ENTRIES // n, _ENTRIES_PER_RANK * (rank or 1))
     most = min(m, _MOST_GROWTH * size)
     while True:
@@ -108,9 +105,10 @@ def solve_pilot(
         if not (rows.all() and columns.all()):
             sample = sample[rows][:, columns]
         solution = team.led(lambda: _solve(network, sample, rank, tol))  # noqa: B023
-        if isinstance(solution, _Predicted):
-            right = solution.right
-            return NoRank(m, first, None if right is None else with_gaps(right, columns.cpu()))
+        if not isinstance(solution, _Solution):
+            return NoRank(
+                m, first, None if solution is None else with_gaps(solution, columns.cpu())
+            )
         data = DenseObservations(sample, None, solution.unit)
         needed = _ENTRIES_PER_RANK * algebra.rank_of(solution.factors)
         if size >= most or data.counts.cols.median() >= needed:
@@ -121,7 +119,6 @@ def solve_pilot(
     view, kept = data.rescaled(gain), rows[places]
     return Pilot(
         shape=(m, data.shape[1]),
-        values=sample,
         data=view,
         factors=algebra.scaled(Pair(*(f.to(shard.device) for f in solution.factors)), view.gain),
         column_gain=gain.cols,
@@ -154,7 +151,9 @@ def refuse_unsampled(values: Tensor, columns: Tensor, sampled: int) -> None:
 
 def _solve(
     network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float | None
-) -> _Solution | _Predicted:
+) -> _Solution | Tensor | None:
+    """If the sample goes to the layers for real data, only its right factor, if it has one."""
+
     def run(within: float) -> Parts:
         with hushed():  # The whole fit is judged later.
             bound = rank and min(rank, *sample.shape)
@@ -168,7 +167,7 @@ def _solve(
     if tol is None and isinstance(fit, Fit) and fit.status == "exact":
         fit = run(reached) if (reached := tols(fit).reached) < DEFAULT_TOL else fit
     if isinstance(fit, PredictedFit):
-        return _Predicted(None if fit.prediction.factors is None else fit.both_factors().cols.cpu())
+        return None if fit.prediction.factors is None else fit.both_factors().cols.cpu()
     assert isinstance(fit, Fit)
     tol, exact = tols(fit).audited if tol is None else tol, fit.status == "exact"
     if exact:

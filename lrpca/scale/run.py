@@ -10,7 +10,7 @@ from lrpca.core.driver.loop import Progress, Run, Step, Verdict
 from lrpca.core.residuals.noise import find_peak
 from lrpca.kernels import Pair
 from lrpca.network.adaptive.state import stillness_after
-from lrpca.scale.estimate import Estimate
+from lrpca.scale.factors import ShardedFactors
 
 # Real data can drift for long along directions that change the residual by nothing. So past this
 # many layers, the move that counts as none grows with their number.
@@ -24,7 +24,7 @@ _ENTRIES_PER_RANK = 4
 class ShardRun(Run):
     """Every process takes its figures from the leader, so that all leave the loop together."""
 
-    def __init__(self, estimate: Estimate, progress: Progress | None, started: float) -> None:
+    def __init__(self, estimate: ShardedFactors, progress: Progress | None, started: float) -> None:
         super().__init__(progress, started)
         self.estimate, counts = estimate, estimate.counts.double()
         count, empty = estimate.team.total(counts.sum(), (counts == 0).sum().double())

@@ -105,6 +105,19 @@ def test_rows_that_lock_on_chance_entries_are_solved_afresh(n, noise, missing, p
     assert error(split(Y)[1], truth) < max(noise, 1e-4)
 
 
+def test_noisy_rows_do_not_lock_on_the_columns_that_their_components_skip(problem, split):
+    rng = np.random.default_rng(1)
+    left, right = (rng.standard_normal(s) * (rng.random(s) < 0.45) for s in ((1500, 4), (4, 120)))
+    truth, Y, _ = problem(1500, 120, noise=0.01)
+    assert error(split(Y - truth + left @ right)[1], left @ right) < 0.005
+
+
+def test_noisy_rows_do_not_lock_on_their_dropouts(problem, split):
+    truth, Y, _ = problem(1500, 200, noise=0.01)
+    Y[np.random.default_rng(1).random(Y.shape) < 0.3] = 0
+    assert error(split(Y)[1], truth) < 0.003
+
+
 @pytest.mark.filterwarnings("ignore::lrpca.ConvergenceWarning")
 def test_columns_that_the_sample_fails_to_fit_are_not_called_exact(problem, split):
     truth, Y, _ = problem(700, 120, rank=1)

@@ -29,7 +29,7 @@ def test_a_file_is_repaired_as_in_memory(rows, turn, rank, tmp_path):
     low_rank, sparse, left, right = (np.load(tmp_path / "out" / x) for x in summary["outputs"])
     np.testing.assert_allclose(left @ right.T, low_rank, atol=1e-6)
     assert (summary["status"], summary["rank"]) == ("converged", rank or 20)
-    assert summary["noise"] == pytest.approx(alone.noise, rel=0.5)
+    assert summary["noise"] == pytest.approx(alone.noise, rel=0.2)
     assert error(turn(low_rank), clean, hit) < 1.3 * error(alone.low_rank, clean, hit)
     assert ((turn(sparse) != 0) != hit).mean() < 0.005 and np.isnan(turn(low_rank)[5]).all()
 
