@@ -29,10 +29,10 @@ from lrpca.core.fit import Fit
 from lrpca.core.result import fit_of
 from lrpca.kernels import Influence, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.training.batch_unrolling import step_losses
 from lrpca.training.mixture import Recipe, make_problem
 from lrpca.training.plan import Loss, Stage
 from lrpca.training.problem import Problem
+from lrpca.training.steps import step_losses
 from lrpca.training.synthetic import synthetic_problem
 
 _TOLERANCES = (1e-4, 3e-5, 1e-5, 1e-6, 1e-7)

@@ -42,7 +42,7 @@ _HOMES = {
     "decompose_series": "lrpca.series.api",
     "decompose_sharded": "lrpca.scale.sharded",
     "decompose_tensor": "lrpca.tensor.api",
-    "load_pretrained": "lrpca.network.checkpoint",
+    "load_pretrained": "lrpca.api",
     "separate": "lrpca.video.separation",
 }
 

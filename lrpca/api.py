@@ -12,6 +12,7 @@ from lrpca.core.driver.suitability import UnsuitableMethod
 from lrpca.core.fit import Record
 from lrpca.core.result import Result
 from lrpca.core.solver import Solver
+from lrpca.network import unrolled  # noqa: F401  # A checkpoint finds only imported classes.
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.network.plain import solve_plainly
 from lrpca.solvers import SOLVERS

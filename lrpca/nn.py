@@ -15,6 +15,7 @@ from lrpca.network.adaptive.layers import AdaptiveLayer
 from lrpca.network.checkpoint import save_checkpoint
 from lrpca.network.stack import Layer, Network, SpectralInit
 from lrpca.network.unfolded import UnfoldedNetwork
+from lrpca.network.unrolled import Unrolled
 
 if TYPE_CHECKING:
     from lrpca.training.module import TrainingModule
@@ -33,6 +34,7 @@ __all__ = [
     "State",
     "TrainingModule",
     "UnfoldedNetwork",
+    "Unrolled",
     "median_residuals",
     "precondition",
     "save_checkpoint",

@@ -1,16 +1,16 @@
 """What every method is, learned or classical: `init` and `step` over a typed state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
-from lrpca.core.batch.method import BatchMethod
 from lrpca.core.data.observations import Observations
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Method(nn.Module, ABC, Generic[StateT]):
     """Whether its passes are `Observations.sweep`, and so run on the kernel of that backend."""
     shrinks: ClassVar[bool] = False
     """Whether it biases the estimate on purpose, so that it need not be a stationary robust fit."""
+    learnable: ClassVar[Mapping[str, float]] = {}
+    """The positive settings that `Unrolled` can learn, each with its start in place of None."""
 
     default_max_iter: int = 100
     """The most steps, unless the caller gives `max_iter`."""
@@ -97,6 +99,46 @@ class Method(nn.Module, ABC, Generic[StateT]):
         """
         return None
 
-    def for_batch(self, values: Tensor, rank: int | None) -> BatchMethod[Any] | None:
-        """A form of the method that solves these small matrices together, if it has one."""
-        return None
+    def check_unrollable(self, learn: Sequence[str]) -> None:
+        """Raise ValueError if `Unrolled` cannot run it as it is set, or learn these settings."""
+
+    def estimate(self, data: Observations, state: StateT) -> Tensor:
+        """The low-rank part as a whole matrix, for `Unrolled`."""
+        return state.factors.rows @ state.factors.cols.mT
+
+    def sparse(self, data: Observations, state: StateT) -> Tensor:
+        """Its own sparse part, for `Unrolled`. A method that tells of none leaves the residual."""
+        return data.residual(state.factors)
+
+
+class Gauge(NamedTuple):
+    """What a method knows of each estimate in a stack, on the host. Sizes are root mean squares."""
+
+    size: Scalar
+    moved: Scalar
+    noise: Scalar
+    has_settled: Scalar
+
+
+class SolvesStacks(ABC):
+    """A method whose `init` and `step` also run on a `Stack`, and put each decision to a vote."""
+
+    @abstractmethod
+    def suits_stack(self, shape: tuple[int, int], rank: int | None) -> bool: ...
+
+    @abstractmethod
+    def gauge(self, state: Any) -> Gauge: ...
+
+    @abstractmethod
+    def stands(self, state: Any, exact: bool) -> Scalar:
+        """Of estimates that are exact, or have settled: whether one alone would stop there."""
+
+
+def takes_stacks(module: nn.Module) -> bool:
+    """Whether its class says so. A subclass that redefines what is computed must say so again."""
+    for kind in type(module).__mro__:
+        if "takes_stacks" in vars(kind):
+            return bool(vars(kind)["takes_stacks"])
+        if any(callable(x) for name, x in vars(kind).items() if name not in ("__init__", "config")):
+            break
+    return False

@@ -6,7 +6,7 @@ import torch
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.kernels import Pair
-from lrpca.kernels.scalars import Scalar, at_least, at_most
+from lrpca.kernels.scalars import Scalar, at_least, at_most, choose, on_host
 
 # About a hundred roundings in float32, which any method can reach.
 DEFAULT_TOL = 1e-5
@@ -30,15 +30,11 @@ class DefaultTols(NamedTuple):
     """What the noise must come down to first."""
 
 
-def default_tols(factors: Pair, size: float) -> DefaultTols:
-    """Relative to `size`, the root mean square of the estimate."""
-    centred = Pair(*(factor - factor.mean(0) for factor in factors))
-    return tols_for(algebra.rms(centred) / (size or 1.0), torch.finfo(factors.rows.dtype).eps)
-
-
-def tols_for(variation: Scalar, eps: float) -> DefaultTols:
-    """For an estimate that varies about its means by this share of its size."""
-    wanted = at_least(_OF_VARIATION * variation, _TIGHTEST)
+def default_tols(factors: Pair) -> DefaultTols:
+    """Relative to the root mean square of the estimate."""
+    size, variation = on_host(*map(algebra.rms_scalar, (factors, algebra.centred(factors))))
+    wanted = at_least(_OF_VARIATION * variation / choose(size > 0, size, 1.0), _TIGHTEST)
+    eps = torch.finfo(factors.rows.dtype).eps
     return DefaultTols(
         *(at_most(at_least(wanted, k * eps), DEFAULT_TOL) for k in (_AUDITED, _REACHED))
     )

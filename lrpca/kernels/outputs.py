@@ -9,7 +9,7 @@ from lrpca.kernels.spec import Pair
 
 
 def product(factors: Pair) -> Tensor:
-    return cpu.product(factors) if is_cpu_product(factors) else factors.rows @ factors.cols.T
+    return cpu.product(factors) if is_cpu_product(factors) else factors.rows @ factors.cols.mT
 
 
 def residual(values: Tensor, mask: Tensor | None, factors: Pair) -> Tensor:

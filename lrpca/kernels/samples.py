@@ -14,7 +14,7 @@ from lrpca.kernels.spec import Pair
 
 
 class Sample(NamedTuple):
-    """Some observed entries."""
+    """Some observed entries. The matrices of a stack share the places, and have NaN at gaps."""
 
     rows: Tensor
     cols: Tensor
@@ -33,7 +33,9 @@ class Sample(NamedTuple):
         rows, cols, values = self
         if is_cpu_sample(values, gain):
             return Sample(rows, cols, cpu.scaled(values, self.at, gain))
-        return Sample(rows, cols, values * gain.rows.take(rows) * gain.cols.take(cols))
+        product = gain.rows.index_select(-1, rows) * gain.cols.index_select(-1, cols)
+        # NaN times a gradient of zero would reach the gains.
+        return Sample(rows, cols, (values.nan_to_num() * product).where(values == values, values))
 
 
 def gather_entries(values: Tensor, at: Pair) -> Tensor:

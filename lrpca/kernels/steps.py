@@ -33,7 +33,7 @@ class Regressors(NamedTuple):
 
 def line_thresholds(scales: Pair, typical: Scalar, multiplier: Scalar, power: Scalar) -> Pair:
     """ζ = multiplier · s · clamp(s / typical, 1, 3)^power, for the scale s of each line."""
-    if is_cpu_no_grad(*scales) and isinstance(multiplier, float):
+    if is_cpu_no_grad(*scales, typical, multiplier, power):
         return cpu.line_thresholds(scales, typical, multiplier, power)
     return reference.line_thresholds(scales, typical, multiplier, power)
 
@@ -51,10 +51,6 @@ def step_factors(factors: Pair, probes: Pair, sums: Sums, step: Scalar, least: f
     Δ is the `correction` of F, and P its probe. The corrections of both factors hold the block in
     span(L) × span(R), so each gives up half of it.
     """
-    if (
-        is_cpu_thin(factors.rows)
-        and is_cpu_no_grad(*factors, *sums.pull)
-        and isinstance(step, float)
-    ):
+    if is_cpu_thin(factors.rows) and is_cpu_no_grad(*factors, *sums.pull, step):
         return cpu.step_factors(factors, probes, sums, step, least)
     return reference.step_factors(factors, probes, sums, step, least)

@@ -13,6 +13,7 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.core.solver import State
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.scalars import Scalar, beside, per_matrix, root
 from lrpca.network.stack import spectral_factors
 from lrpca.network.unfolded import UnfoldedNetwork
 
@@ -37,7 +38,7 @@ class PaperState(State):
     step: Tensor
     drift: Tensor
     """How far a unit step would have moved the row or column that was pulled hardest, as an rms."""
-    threshold_unit: float
+    threshold_unit: Scalar
     """What a learned threshold of 1 is, in the data's unit."""
 
 
@@ -48,7 +49,7 @@ def _log_parameter(value: float) -> nn.Parameter:
 
 
 def _value(log_parameter: Tensor, data: Observations) -> Tensor:
-    return log_parameter.to(data.device, data.dtype, non_blocking=True).exp()
+    return beside(data.gain.rows, log_parameter).to(data.dtype).exp()
 
 
 def _descend(data: Observations, state: PaperState, threshold: Tensor, step: Tensor) -> PaperState:
@@ -61,22 +62,25 @@ def _descend(data: Observations, state: PaperState, threshold: Tensor, step: Ten
     moved, drifts = [], []
     for own, other, pull, count in zip(factors, factors.swap(), pulls, data.counts, strict=True):
         if not data.complete:
-            pull = pull * (len(other) / count.clamp_min(1))[:, None]
+            pull = pull * (other.shape[-2] / count.clamp_min(1))[..., None]
         direction = algebra.precondition(pull, other)
-        moved.append(own + step * direction)
-        drifts.append((direction.detach() * pull.detach()).sum(1).max() / len(other))
-    drift = torch.maximum(*drifts).clamp_min(0).sqrt()
+        moved.append(own + per_matrix(step) * direction)
+        drifts.append((direction * pull).sum(-1).amax(-1, data.stacked) / other.shape[-2])
+    drift = root(torch.maximum(*drifts))
+    drift = drift if data.stacked else drift.detach()  # The recipes train it so.
     return PaperState(Pair(*moved), state.layer + 1, threshold, step, drift, state.threshold_unit)
 
 
 class InitialLayer(nn.Module):
     """L = U √Σ and R = V √Σ from the truncated SVD of clamp(Y, ±ζ)."""
 
+    takes_stacks = True
+
     def __init__(self, threshold: float) -> None:
         super().__init__()
         self.log_threshold = _log_parameter(threshold)
 
-    def forward(self, data: Observations, rank: int, threshold_unit: float) -> PaperState:
+    def forward(self, data: Observations, rank: int, threshold_unit: Scalar) -> PaperState:
         threshold = _value(self.log_threshold, data) * threshold_unit
         factors = spectral_factors(data, threshold, rank)
         step, drift = threshold.new_full((), _MOST_STEP), threshold.new_zeros(())
@@ -89,6 +93,8 @@ class Layer(nn.Module):
     S = soft(Y − L Rᵀ, ζ),    E = Y − L Rᵀ − S
     L ← L + η E R (RᵀR)⁻¹,    R ← R + η Eᵀ L (LᵀL)⁻¹
     """
+
+    takes_stacks = True
 
     def __init__(self, threshold: float, step: float) -> None:
         super().__init__()
@@ -106,6 +112,8 @@ class Tail(nn.Module):
     is frozen for good. If `guarded`, ζ stays above a multiple of the drift, which holds or raises
     it until every line has caught up, and η stays where it neither dies out nor overshoots.
     """
+
+    takes_stacks = True
 
     def __init__(self, beta: float, phi: float, guarded: bool) -> None:
         super().__init__()
@@ -134,6 +142,7 @@ class PaperNetwork(UnfoldedNetwork[PaperState]):
 
     architecture = "lrpca-paper"
     default_max_iter = 300
+    takes_stacks = True
 
     def __init__(
         self, layers: int = 10, recurrent: bool = True, guarded: bool = True, absolute: bool = False
@@ -184,6 +193,9 @@ class PaperNetwork(UnfoldedNetwork[PaperState]):
         if data.device.type != "cpu":
             yield from list(islice(states, len(self.layers)))
         yield from states
+
+    def sparse(self, data: Observations, state: PaperState) -> Tensor:
+        return data.thresholded(state.factors, Influence(data.filled(state.threshold)))
 
     def may_settle(self, state: PaperState, noise: float) -> bool:
         """Not while the threshold is yet to come down to the noise, or a line is catching up."""

@@ -13,11 +13,16 @@ from lrpca.core.data.observations import Observations
 from lrpca.core.method import State
 from lrpca.core.residuals.spectral import pull_svd
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.scalars import beside
 from lrpca.network.unfolded import UnfoldedNetwork
 
 
 class Layer(nn.Module, ABC):
-    """One unfolded iteration. A subclass holds its learned values, and defines `forward`."""
+    """One unfolded iteration. A subclass holds its learned values, and defines `forward`.
+
+    It gets one matrix at a time, unless it sets `takes_stacks = True`. `Unrolled` then gives it a
+    whole batch, with an axis for the matrices in front of every tensor.
+    """
 
     @abstractmethod
     def forward(self, data: Observations, factors: Pair) -> Pair:
@@ -31,6 +36,8 @@ class SpectralInit(nn.Module):
         threshold: ζ before training, in typical entries of Y.
     """
 
+    takes_stacks = True
+
     def __init__(self, threshold: float = 8.0) -> None:
         super().__init__()
         self.log_threshold = nn.Parameter(torch.tensor(math.log(threshold)))
@@ -42,7 +49,7 @@ class SpectralInit(nn.Module):
 
 def spectral_factors(data: Observations, threshold: torch.Tensor, rank: int) -> Pair:
     u, sigma, v = pull_svd(data, data.nothing, Influence(data.filled(threshold)), rank)
-    return algebra.balanced(u, sigma / data.share, v)
+    return algebra.balanced(u, sigma / beside(sigma, data.share), v)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,8 @@ class Network(UnfoldedNetwork[StackState]):
         tail: The recurrent layer. Without one, the network ends after the last of `layers`.
         initial: A module from (data, rank) to the first factors. By default, a `SpectralInit`.
     """
+
+    takes_stacks = True
 
     def __init__(
         self, layers: Iterable[Layer], tail: Layer | None = None, initial: nn.Module | None = None

@@ -1,7 +1,6 @@
 """What the learned methods share: an initial layer, feedforward layers and a recurrent tail."""
 
-import inspect
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from torch import nn
 
@@ -30,19 +29,11 @@ class UnfoldedNetwork(Solver[StateT]):
     """The recurrent layer, which then runs until the fit settles."""
     masks: MaskLayer
     """The sparse step for video. Most networks lack it, and borrow the checkpoint `video`'s."""
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # An inherited name would make its checkpoints load as the parent, with no error.
         cls.architecture = vars(cls).get("architecture", cls.__name__)
-        if "__init__" in vars(cls) and "config" not in vars(cls):  # It has other arguments.
-            cls.config = UnfoldedNetwork.config  # type: ignore[method-assign]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        network = super().__new__(cls)
-        vars(network)["_arguments"] = args, kwargs
-        return network
 
     @property
     def depth(self) -> int | None:
@@ -59,22 +50,6 @@ class UnfoldedNetwork(Solver[StateT]):
         layer = self.layers[index] if index < len(self.layers) else self.tail
         assert layer is not None, "the driver stops at `depth`"
         return layer
-
-    def config(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values. A checkpoint rebuilds it from them."""
-        (args, kwargs), signature = self._arguments, inspect.signature(self.__init__)  # type: ignore[misc]
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()  # So that a file does not change its meaning if a default does.
-        found: dict[str, Any] = {}
-        for name, value in bound.arguments.items():
-            kind = signature.parameters[name].kind
-            if kind is inspect.Parameter.VAR_KEYWORD:
-                found |= value
-            elif kind is not inspect.Parameter.VAR_POSITIONAL:
-                found[name] = value
-            elif value:
-                raise TypeError(f"*{name} cannot be saved; pass the arguments by name")
-        return found
 
     def schedule(self) -> dict[str, list[float]]:
         """The learned numbers by name, layer by layer, for logs. `log_step` is given as `step`."""

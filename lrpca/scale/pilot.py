@@ -161,7 +161,7 @@ def _solve(
 
     def tols(fit: Fit) -> DefaultTols:
         factors = algebra.scaled(fit.both_factors(), fit.data.gain)
-        return default_tols(factors, algebra.rms(factors))
+        return default_tols(factors)
 
     fit = run(DEFAULT_TOL if tol is None else tol)
     if tol is None and isinstance(fit, Fit) and fit.status == "exact":

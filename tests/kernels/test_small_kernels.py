@@ -45,7 +45,7 @@ def assert_near(found, expected, dtype):
             assert_near(*each, dtype)
         return
     close = 1e-9 if dtype == torch.float64 else 2e-4
-    found, expected = (torch.as_tensor(x, dtype=torch.float64) for x in (found, expected))
+    found, expected = (torch.as_tensor(x, dtype=torch.float64).squeeze() for x in (found, expected))
     torch.testing.assert_close(found, expected, rtol=close, atol=close * 0.1)
 
 
@@ -220,7 +220,7 @@ def test_the_extremes_of_fitted_lines(rank, dtype):
 
 
 def test_a_gram_matrix_with_no_inverse_moves_nothing(monkeypatch, dtype):
-    monkeypatch.setattr(algebra, "eased", lambda grams: grams)
+    monkeypatch.setattr("lrpca.kernels.thin.eased", lambda grams: grams)
     grams = torch.stack([torch.ones(2, 2), 2 * torch.eye(2)]).to(dtype)
-    targets = torch.tensor([[1.0, 2.0]] * 2, dtype=dtype)
+    targets = torch.tensor([[1.0, 2.0]] * 2, dtype=dtype, requires_grad=True)
     assert algebra.solve(grams, targets).tolist() == [[0, 0], [0.5, 1]]

@@ -26,7 +26,7 @@ from lrpca.core.data.offload import Place
 from lrpca.core.driver import solve as driver
 from lrpca.kernels import Influence, Matrix, Pair
 from lrpca.kernels.cuda import trial
-from lrpca.network.adaptive import AdaptiveNetwork, lookahead
+from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.paper import PaperNetwork
 from lrpca.scale.files import decompose_file
 from tests.methods import TAKE_ENTRY_LISTS, TAKE_MISSING
@@ -233,7 +233,6 @@ def test_nor_does_a_file_in_blocks(noise, device, tmp_path):
     assert not device.strays
 
 
-@pytest.mark.xfail(reason="weights are fetched with non_blocking=True")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["paper", "exact", "batch", "table", "new rows"])
 def test_weights_on_the_device_serve_data_on_the_host(kind, device):
@@ -258,17 +257,7 @@ def counting_waits(device, function, counts):
     return counted
 
 
-@pytest.mark.parametrize(("shape", "gaps"), [((600, 500), False), ((90, 50), True)])
-def test_the_feedforward_layers_never_wait_and_change_nothing(shape, gaps, device, monkeypatch):
-    Y, counts = problem(gaps, shape=shape), []
-    monkeypatch.setattr(lookahead, "_queue", counting_waits(device, lookahead._queue, counts))
-    here, there = (lrpca.decompose(data, 2) for data in (Y, Y.to(CUDA)))
-    assert counts and not any(counts)
-    assert (there.status, there.n_iter) == ("exact", here.n_iter)
-    assert there.history[1].change == pytest.approx(here.history[1].change, rel=1e-2)
-
-
-def test_nor_do_those_of_the_paper(device):
+def test_the_feedforward_layers_of_the_paper_never_wait(device):
     network, data = lrpca.load_pretrained("paper-10"), DenseObservations(problem().to(CUDA))
     state, counts = network.init(data, 2), []
     states = counting_waits(device, list, counts)(network.steps(data, state, len(network.layers)))

@@ -39,6 +39,14 @@ def scattered_entries(m: int, n: int, size: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(rows), torch.from_numpy(cols)
 
 
+def scrambled(count: int, seed: int, device: torch.device) -> Tensor:
+    """Evenly scattered numbers from 0 up to 1, by a hash in torch alone, which can be traced."""
+    words = torch.arange(count, device=device) + (seed + 1) * 0x9E3779B
+    for _ in range(3):
+        words = (words ^ (words >> 16)) * 0x45D9F3B % 2**32
+    return (words >> 8) / 2**24
+
+
 def gaussian(length: int, width: int, like: Tensor, seed: int = 0) -> Tensor:
     """Standard normal numbers with the dtype and device of `like`."""
     draw = _remembered_normal if length * width <= _MOST_REMEMBERED else _normal

@@ -114,7 +114,7 @@ class DenseObservations(Observations):
         return sampled_quantiles(*self._sampled_side(factors, size, side), levels, nonzero)
 
     def survey(
-        self, factors: Pair, size: int, levels: Sequence[Scalar], floor: Scalar, discount: float
+        self, factors: Pair, size: int, levels: Sequence[Scalar], floor: Scalar, discount: Scalar
     ) -> Survey:
         found = None
         if self.constant is None:  # Those lines have no sample.
@@ -123,7 +123,7 @@ class DenseObservations(Observations):
             found = survey_lines(lines, levels, self.sample, factors, floor, discount)
         return found or super().survey(factors, size, levels, floor, discount)
 
-    def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
+    def fitted_in_lines(self, factors: Pair, limit: Scalar, lines: Tensor, side: int) -> Tensor:
         values = self.scaled_lines(lines, side)
         return values.addmm_(factors[side][lines], factors[1 - side].T, alpha=-1).abs_() <= limit
 
@@ -148,6 +148,10 @@ class DenseObservations(Observations):
 
     def as_matrix(self) -> Tensor:
         return self._stored()
+
+    def original(self, matrix: Tensor) -> Tensor:
+        """What a matrix of this shape stands for, in the caller's kind of number."""
+        return matrix
 
     def release(self) -> None:
         if self.offload is not None:

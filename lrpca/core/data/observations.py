@@ -3,19 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.copies import copy_as
+from lrpca.core.data.votes import Votes
 from lrpca.kernels import Influence, Pair, Sums
+from lrpca.kernels.reference import pull_and_weight
 from lrpca.kernels.reference.outputs import in_deviations
 from lrpca.kernels.reference.quantiles import row_quantiles
 from lrpca.kernels.residuals import survey
 from lrpca.kernels.samples import Sample
-from lrpca.kernels.scalars import Scalar
+from lrpca.kernels.scalars import Scalar, beside, per_matrix
 from lrpca.kernels.spec import Survey
 
 # Enough entries to measure the noise to a few per cent.
@@ -31,13 +34,16 @@ class Observations(ABC):
 
     shape: tuple[int, int]
     """(m, n)."""
-    unit: float
+    unit: Scalar
     """A typical magnitude of the input. Divide an option in the input's units by it."""
     gain: Pair
     """Entry (i, j) as solvers see it is the stored one times `gain.rows[i] * gain.cols[j]`."""
     counts: Pair
     """How many entries of each row and of each column are observed."""
-    count: int
+    count: Scalar
+    stacked: ClassVar[bool] = False
+    """Whether it is a `Stack` of matrices, with an axis for them in front of every tensor."""
+    votes = Votes()
     repeats: bool = False
     """Whether some value is known to be so common that it could fill a line."""
     positions: Pair | None = None
@@ -49,6 +55,11 @@ class Observations(ABC):
     def sample(self) -> Sample:
         """About SAMPLE_SIZE observed entries, or all if there are no more."""
         return self._stored_sample.scaled(self.gain)
+
+    @property
+    def sample_count(self) -> Scalar:
+        """How many entries `sample` has."""
+        return self._stored_sample.values.shape[0]
 
     @cached_property
     def nonzero_share(self) -> float:
@@ -71,7 +82,7 @@ class Observations(ABC):
         return self.gain.rows.device
 
     @property
-    def share(self) -> float:
+    def share(self) -> Scalar:
         """The share of the entries that are observed."""
         return self.count / (self.shape[0] * self.shape[1])
 
@@ -86,17 +97,22 @@ class Observations(ABC):
 
     def filled(self, value: float | Tensor, *width: int) -> Pair:
         """`value` for every row and column: vectors, or matrices of the given width."""
-        like = self.gain.rows
         if not isinstance(value, Tensor):
-            return Pair(*(like.new_full((length, *width), value) for length in self.shape))
-        return Pair(*(like.new_ones(length, *width) * value for length in self.shape))
+            return Pair(*(side.new_full((*side.shape, *width), value) for side in self.gain))
+        value = beside(self.gain.rows, value)
+        value = value.unsqueeze(-1) if width else value
+        return Pair(*(side.new_ones(*side.shape, *width) * value for side in self.gain))
 
     @cached_property
     def nothing(self) -> Pair:
         """Factors, probes or features with no columns."""
-        return Pair(*(self.gain.rows.new_empty(length, 0) for length in self.shape))
+        return Pair(*(side.new_empty(*side.shape, 0) for side in self.gain))
 
-    def free_share(self, rank: int) -> float:
+    def random_probes(self, width: int, seed: int = 0) -> Tensor:
+        """So many random vectors of a row's length, as columns. They repeat from run to run."""
+        return gaussian(self.shape[1], width, self.gain.cols, seed)
+
+    def free_share(self, rank: int) -> Scalar:
         """The degrees of freedom of a matrix of this rank, for each observed entry."""
         return rank * (sum(self.shape) - rank) / self.count
 
@@ -138,14 +154,14 @@ class Observations(ABC):
         return row_quantiles(self.side_residuals(factors, size, side), levels, nonzero)
 
     def survey(
-        self, factors: Pair, size: int, levels: Sequence[Scalar], floor: Scalar, discount: float
+        self, factors: Pair, size: int, levels: Sequence[Scalar], floor: Scalar, discount: Scalar
     ) -> Survey:
         """Of the sample, against the `quantiles` of the rows and the columns at a level each."""
         sides = (self.quantiles(factors, size, side, [at])[0] for side, at in enumerate(levels))
         return survey(self.sample, factors, Pair(*sides), floor, discount)
 
     @abstractmethod
-    def fitted_in_lines(self, factors: Pair, limit: float, lines: Tensor, side: int) -> Tensor:
+    def fitted_in_lines(self, factors: Pair, limit: Scalar, lines: Tensor, side: int) -> Tensor:
         """For some rows (side 0) or columns (side 1), one a row: where |residual| <= `limit`."""
 
     def rescaled(self, gain: Pair) -> Self:
@@ -162,8 +178,20 @@ class Observations(ABC):
 
     def residual(self, factors: Pair) -> Tensor:
         """Y − L Rᵀ as an m × n tensor, with zeros at missing entries. `sweep` builds none."""
-        scaled = self.as_matrix() * self.gain.rows[:, None] * self.gain.cols
-        return (scaled - factors.rows @ factors.cols.T).masked_fill(scaled.isnan(), 0.0)
+        stored, (down, across) = self.as_matrix(), self.gain
+        scaled = stored.nan_to_num() * down[..., None] * across[..., None, :]
+        return (scaled - factors.rows @ factors.cols.mT).masked_fill(stored.isnan(), 0.0)
+
+    def thresholded(self, factors: Pair, influence: Influence) -> Tensor:
+        """S = E − Ψ, for the `residual` E and its pulls Ψ."""
+        residual, (down, across) = self.residual(factors), influence.threshold
+        limit, size = down[..., None].maximum(across[..., None, :]), self.sizes(residual)
+        influence = influence._replace(softness=per_matrix(influence.softness))
+        return residual * (1 - pull_and_weight(size, limit, influence)[0] / size)
+
+    def sizes(self, residual: Tensor) -> Tensor:
+        """What is held against a threshold. It is never quite zero."""
+        return residual.abs().clamp_min(torch.finfo(residual.dtype).tiny ** 0.5)
 
     @abstractmethod
     def stored_residual(self, factors: Pair) -> Tensor:

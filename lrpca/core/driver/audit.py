@@ -8,8 +8,8 @@ fitted if its residual is within `WINDOW` tolerances. X is exact if the fitted e
 - a least-squares step on them would move X by less than the tolerance, and no line by much;
 - they tie all lines together.
 
-`is_exact` asks that of a whole matrix. `audit_rows` asks the same of each row in a block of a
-larger one, whose right factor has been audited already.
+`is_exact` asks that of a whole matrix, or of each in a stack. `audit_rows` asks the same of each
+row in a block of a larger one, whose right factor has been audited already.
 
 Two things happen outside, in `run.py`. The data comes here under the gains of `Method.units`, so a
 method can choose the units in which the tolerance holds. And a matrix of zeros with a few scattered
@@ -27,10 +27,13 @@ from torch import Tensor
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import gaussian, spread_indices
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import every, some
 from lrpca.core.residuals.lines import median_residuals
 from lrpca.core.tolerance import WINDOW
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.fitted import FittedLines
+from lrpca.kernels.reference.gram import are_definite
+from lrpca.kernels.scalars import Scalar, beside, per_matrix, read
 from lrpca.kernels.thin import qr
 
 # In tolerances: the reach of the wider window that the fitted entries are compared with.
@@ -62,19 +65,20 @@ _MIXING_ROUNDS, _SIGNALS, _FLAT = 8, 4, 1e-5
 _MIXING_MARGIN, _LEAST_MIXING, _MOST_MIXING = 1.3, 0.2, 0.6
 
 
-def is_exact(data: Observations, factors: Pair, tolerance: float) -> bool:
+def is_exact(data: Observations, factors: Pair, tolerance: Scalar) -> Scalar:
     """Whether enough entries to fix the factors are fitted to `tolerance`, an rms."""
     found = _FittedEntries(data, factors, tolerance, sides=(0, 1))
-    if found.are_all:
-        # Y itself has this rank. That says nothing if any matrix has, or if a spike is a component.
-        spike = all(lines.largest_leverage > SOLE for lines in found.extremes.values())
-        if found.rank < min(data.shape) and not spike:
-            return True
-    if not is_within(sum(lines.mean_step for lines in found.extremes.values()), tolerance):
-        return False
-    if any(len(lines) for side in (0, 1) for lines in found.undetermined(side)):
-        return False
-    return found.are_connected()
+    rows, cols = found.extremes.values()
+    # Y itself has this rank. That says nothing if any matrix has, or if a spike is a component.
+    no_spike = (rows.largest_leverage <= SOLE) | (cols.largest_leverage <= SOLE)
+    plainly = found.are_all & no_spike & (found.rank < min(data.shape))
+    if every(plainly):
+        return plainly
+    passes = is_within(rows.mean_step + cols.mean_step, tolerance)
+    for side in (0, 1):
+        if some(passes) and (failing := list(found.undetermined(side))):
+            passes = passes & read(~torch.cat(failing, -1).any(-1, keepdim=True))
+    return plainly | (passes & found.are_connected() if some(passes) else passes)
 
 
 class RowAudit(NamedTuple):
@@ -89,11 +93,11 @@ class RowAudit(NamedTuple):
 def audit_rows(data: Observations, factors: Pair, tolerance: float) -> RowAudit:
     """With the right factor taken as true. Every row must have an observed entry."""
     found = _FittedEntries(data, factors, tolerance, sides=(0,))
-    failed = torch.cat([data.sample.rows[:0], *found.undetermined(0)]).unique()
+    failed = torch.cat([data.sample.rows[:0], *map(_where, found.undetermined(0))]).unique()
     return RowAudit(failed, found.extremes[0].mean_step, found.are_all)
 
 
-def is_within(squared_error: float, tolerance: float) -> bool:
+def is_within(squared_error: Scalar, tolerance: Scalar) -> Scalar:
     return squared_error <= (MARGIN * tolerance) ** 2
 
 
@@ -101,7 +105,7 @@ class _FittedEntries:
     """What one pass tells of the fitted entries in the rows (side 0) and the columns (side 1)."""
 
     def __init__(
-        self, data: Observations, factors: Pair, tolerance: float, sides: tuple[int, ...]
+        self, data: Observations, factors: Pair, tolerance: Scalar, sides: tuple[int, ...]
     ) -> None:
         self.data, self.factors, self.tolerance = data, factors, tolerance
         self.rank, self.window = (
@@ -112,36 +116,37 @@ class _FittedEntries:
         self.bases = Pair(
             *(qr(factors[k])[0] if 1 - k in sides else data.nothing[k] for k in (0, 1))
         )
-        self.leverage = Pair(*(basis.square().sum(1) for basis in self.bases))
-        features = Pair(*(torch.stack([torch.ones_like(side), side]).T for side in self.leverage))
+        self.leverage = Pair(*(basis.square().sum(-1) for basis in self.bases))
+        features = Pair(
+            *(torch.stack([torch.ones_like(side), side], -2).mT for side in self.leverage)
+        )
         self.pull, self.weight = data.sweep(factors, self.window, self.bases, features)
-        self.counts = Pair(*(weight.select(1, 0) for weight in self.weight))
+        self.counts = Pair(*(weight[..., 0] for weight in self.weight))
         terms = list(zip(self.pull, self.weight, data.counts, self.leverage, strict=True))
         self.extremes = {k: FittedLines.of(*terms[k], data.shape[1 - k]) for k in sides}
-        self.are_all = data.complete and all(x.least_share == 1 for x in self.extremes.values())
+        self.are_all = data.complete and self.extremes[sides[0]].least_share == 1
 
     def undetermined(self, side: int) -> Iterator[Tensor]:
-        """The lines that fail each check in turn. A check is skipped if its worst line passes."""
+        """True at the lines that fail each check in turn. One that the worst passes is skipped."""
         worst, counts, rank = self.extremes[side], self.counts[side], self.rank
-        if worst.fewest <= rank:
-            yield _where(counts <= rank)
-        if not worst.longest_step <= (limit := (LONGEST_STEP * self.tolerance) ** 2):
-            mean_curvature = self.weight[side][:, 1] / max(rank, 1)
-            yield _where(~(self._needed_curvature(side) <= mean_curvature))
-        if any(lines.least_share <= _BEYOND_CHANCE for lines in self.extremes.values()):
+        held, limit = self.weight[side][..., 1], (LONGEST_STEP * self.tolerance) ** 2
+        if some(worst.fewest <= rank):
+            yield counts <= rank
+        if not every(worst.longest_step <= limit):
+            yield ~(self._needed_curvature(side) <= held / max(rank, 1))
+        if any(some(lines.least_share <= _BEYOND_CHANCE) for lines in self.extremes.values()):
             # A wrong line also has entries in the window, by chance; but a wider one holds more.
-            yield _where(counts - rank <= 1 + 0.5 * (self._wider_counts[side][:, 0] - rank))
+            yield counts - rank <= 1 + 0.5 * (self._wider_counts[side][..., 0] - rank)
         other = self.extremes.get(1 - side)
         largest = other.largest_leverage if other else float(self.leverage[1 - side].max())
         # No direction of a line has lost more curvature than all its unfitted entries held.
         lost = rank - worst.least_held
-        if lost + largest > _NEARLY_A_DIRECTION:
-            yield from self._loosely_fixed(side)
-        elif worst.longest_step > (1 - lost) ** 2 * limit:
-            least_curvature = 1 - (rank - self.weight[side][:, 1])
-            yield from self._failing(side, _where(self._needed_curvature(side) > least_curvature))
+        if some(lost + largest > _NEARLY_A_DIRECTION):
+            yield self._loosely_fixed(side)
+        elif some(worst.longest_step > (1 - lost) ** 2 * limit):
+            yield self._failing(side, _where(self._needed_curvature(side) > 1 - (rank - held)))
 
-    def are_connected(self) -> bool:
+    def are_connected(self) -> Scalar:
         """Whether they tie all lines together, and not just each block of the matrix to itself.
 
         Averaging over fitted entries, back and forth, flattens any vector unless they fall apart.
@@ -150,9 +155,10 @@ class _FittedEntries:
         m, n = data.shape
         # Plainly so if nearly any two rows share more columns than the rank, and each column meets
         # many such rows.
-        poor = int((counts.rows <= max(WELL_FITTED * n, n / 2 + rank)).sum())
-        if poor <= FEW_ROWS * m and self.extremes[1].fewest - poor > 2 * rank:
-            return True
+        poor = read((counts.rows <= max(WELL_FITTED * n, n / 2 + rank)).sum(-1, keepdim=True))
+        plainly = (poor <= FEW_ROWS * m) & (self.extremes[1].fewest - poor > 2 * rank)
+        if data.stacked or plainly:
+            return plainly
         signal = Pair(*(gaussian(data.shape[k], _SIGNALS, self.factors.rows, k) for k in (0, 1)))
         spreads = []
         for _ in range(_MIXING_ROUNDS):
@@ -166,60 +172,63 @@ class _FittedEntries:
         needed = _MIXING_MARGIN * rank / min(float(count.median()) for count in counts)
         return spreads[-1] < (1 - min(max(needed, _LEAST_MIXING), _MOST_MIXING)) * spreads[-3]
 
-    def _longest_step(self, side: int) -> float:
-        """As a length in the other side's basis."""
-        return LONGEST_STEP * self.tolerance * math.sqrt(self.data.shape[1 - side])
+    def _pull_in_steps(self, side: int) -> Tensor:
+        """In units of the longest step, as a length in the other side's basis."""
+        longest = LONGEST_STEP * self.tolerance * math.sqrt(self.data.shape[1 - side])
+        return self.pull[side] / per_matrix(beside(self.pull[side], longest))
 
     def _needed_curvature(self, side: int) -> Tensor:
         """A line's step is G⁻¹ pull, so it is short enough if no eigenvalue of G is under this."""
-        return (self.pull[side] / self._longest_step(side)).norm(dim=1)
+        return self._pull_in_steps(side).norm(dim=-1)
 
     @cached_property
     def _wider_counts(self) -> Pair:
         data, wider = self.data, Influence(self.data.filled(WIDER_WINDOW * self.tolerance), 0.0)
         return data.sweep(self.factors, wider, data.nothing, data.filled(1.0, 1)).weight
 
-    def _loosely_fixed(self, side: int) -> Iterator[Tensor]:
+    def _loosely_fixed(self, side: int) -> Tensor:
         """`_failing` among all lines. One whose Gram matrix is plainly large enough is spared."""
-        data, rank, basis, counts = self.data, self.rank, self.bases[1 - side], self.counts[side]
-        largest = self.leverage[1 - side].max()
+        data, rank, basis = self.data, self.rank, self.bases[1 - side]
+        count, length = data.shape[side], data.shape[1 - side]
+        largest = self.leverage[1 - side].amax(-1, keepdim=True)
         if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
-            yield _where(self._sums(side, basis.square()).amin(1) <= 2 * largest)
-            return
+            return self._sums(side, basis.square()).amin(-1) <= 2 * largest
         needed = self._needed_curvature(side)
 
         def in_doubt(sums: Tensor, share_read: float = 1.0) -> Tensor:
             grams, least = algebra.grams_from(sums, rank), needed * share_read
-            grams.diagonal(dim1=1, dim2=2).sub_(least.maximum(_SPARE * largest)[:, None])
-            return _where(torch.linalg.cholesky_ex(grams).info)
+            grams.diagonal(dim1=-2, dim2=-1).sub_(least.maximum(_SPARE * largest)[..., None])
+            return _where(~are_definite(grams))
 
         # A line that a sample of its entries fixes so firmly needs no pass.
-        size = int(_SAMPLED_PER_RANK * (rank + 3) * len(basis) / max(float(counts.median()), 1))
-        doubtful = None
-        if size < _SMALL_SAMPLE * len(basis) and size * len(counts) <= algebra.MOST_GRAM_ENTRIES:
-            picked = spread_indices(len(basis), size).to(basis.device)
+        usual = 1 if data.stacked else max(float(self.counts[side].median()), 1)
+        size, doubtful = int(_SAMPLED_PER_RANK * (rank + 3) * length / usual), None
+        if size < _SMALL_SAMPLE * length and size * count <= algebra.MOST_GRAM_ENTRIES:
+            picked = beside(basis, spread_indices(length, size))
             present = self._fitted(picked, 1 - side).to(basis.dtype)
-            doubtful = in_doubt(
-                present.T @ algebra.outer_products(basis[picked]), size / len(basis)
-            )
-        if doubtful is None or len(doubtful) > _FEW_DOUBTFUL * len(counts):
+            doubtful = in_doubt(present.T @ algebra.outer_products(basis[picked]), size / length)
+        if doubtful is None or len(doubtful) > _FEW_DOUBTFUL * count:
             doubtful = in_doubt(self._sums(side, algebra.outer_products(basis)))
-        yield from self._failing(side, doubtful)
+        return self._failing(side, doubtful)
 
-    def _failing(self, side: int, doubtful: Tensor) -> Iterator[Tensor]:
+    def _failing(self, side: int, doubtful: Tensor) -> Tensor:
         """Those whose own r × r system is singular, rests on one entry, or gives a long step."""
+        data, rank, bases = self.data, self.rank, self.bases[1 - side]
+        failing = torch.zeros_like(self.counts[side], dtype=torch.bool).contiguous()
         if not len(doubtful):
-            return
-        data, rank, basis = self.data, self.rank, self.bases[1 - side]
-        identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-        for lines in doubtful.split(max(1, _ENTRIES_AT_ONCE // (len(basis) * rank))):
+            return failing
+        identity = torch.eye(rank, dtype=bases.dtype, device=bases.device)
+        least = SINGULAR * (data.share.max().item() if data.stacked else data.share) * identity
+        pulls = self._pull_in_steps(side).flatten(0, -2)
+        for lines in doubtful.split(max(1, _ENTRIES_AT_ONCE // (bases.shape[-2] * rank))):
+            basis = bases[lines // data.shape[side]] if data.stacked else bases
             present = self._fitted(lines, side)
-            grams = (present[:, None] * basis.T) @ basis
-            singular = torch.linalg.cholesky_ex(grams - SINGULAR * data.share * identity).info > 0
+            grams = (present[:, None] * basis.mT) @ basis
             inverses = torch.linalg.inv_ex(grams).inverse
             sole = present & (((basis @ inverses) * basis).sum(2) > SOLE)
-            steps = inverses @ (self.pull[side][lines, :, None] / self._longest_step(side))
-            yield lines[singular | sole.any(1) | (steps.norm(dim=(1, 2)) > 1)]
+            far = (inverses @ pulls[lines, :, None]).norm(dim=(1, 2)) > 1
+            failing.view(-1)[lines] = ~are_definite(grams - least) | sole.any(1) | far
+        return failing
 
     def _fitted(self, lines: Tensor, side: int) -> Tensor:
         return self.data.fitted_in_lines(self.factors, WINDOW * self.tolerance, lines, side)
@@ -232,7 +241,8 @@ class _FittedEntries:
 
 
 def _where(failing: Tensor) -> Tensor:
-    return failing.nonzero()[:, 0]
+    """The lines of a stack are numbered through all its matrices."""
+    return failing.flatten().nonzero()[:, 0]
 
 
 def is_stationary(data: Observations, factors: Pair) -> bool:

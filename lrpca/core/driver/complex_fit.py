@@ -73,9 +73,16 @@ def _complex_factors(factors: Pair) -> Pair:
     right = right.conj()
     if (rank := (algebra.rank_of(factors) + 1) // 2) == 0:
         return Pair(left, right.resolve_conj())
-    # Autograd takes the basis as fixed: singular vectors of a deficient matrix have no gradient.
-    q_left, q_right = (torch.linalg.qr(f.detach().nan_to_num()) for f in (left, right))
-    basis = q_right.Q @ torch.linalg.svd(q_left.R @ q_right.R.T).Vh[:rank].T
-    empty = right.isnan().any(1, keepdim=True)
-    left = left @ (right.masked_fill(empty, 0).T @ basis.conj())
-    return Pair(left, basis.masked_fill(empty, torch.nan))
+    # X = X V (Uᴴ X V)⁻¹ Uᴴ X at this rank, for any U and V near its singular vectors. So autograd
+    # may take them as fixed, and must: those of a deficient matrix have no gradient.
+    empty = [factor.isnan().any(1, keepdim=True) for factor in (left, right)]
+    left, right = left.masked_fill(empty[0], 0), right.masked_fill(empty[1], 0)
+    q_left, q_right = (torch.linalg.qr(factor.detach()) for factor in (left, right))
+    u, sigma, vh = torch.linalg.svd(q_left.R @ q_right.R.T)
+    of_left, of_right = (q_left.Q @ u[:, :rank]).mH @ left, right.T @ (vh[:rank] @ q_right.Q.T).mH
+    least = torch.finfo(sigma.dtype).eps ** 2 * sigma[0] + torch.finfo(sigma.dtype).tiny
+    core = of_left @ of_right + torch.diag_embed(least.expand(rank))
+    sides = left @ of_right, right @ torch.linalg.solve_ex(core, of_left).result.T
+    return Pair(
+        *(side.masked_fill(gaps, torch.nan) for side, gaps in zip(sides, empty, strict=True))
+    )

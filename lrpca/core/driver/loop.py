@@ -1,11 +1,14 @@
-"""The one stopping loop, for a matrix in memory, in blocks or in shards."""
+"""The one stopping loop, for a matrix in memory, in blocks or in shards, and for a stack."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from lrpca.core.data.votes import every
 from lrpca.core.fit import Record, Status
+from lrpca.kernels.scalars import Scalar, choose
 
 # A fit has settled when this many steps in a row move it by this share of its statistical error.
 _STILL_STEPS, _STILL_SHARE = 2, 0.03
@@ -17,10 +20,10 @@ class Step(NamedTuple):
     """What the loop knows of an estimate. Sizes are root mean squares over the entries."""
 
     rank: int
-    noise: float
+    noise: Scalar
     """In the input's units."""
-    size: float
-    moved: float
+    size: Scalar
+    moved: Scalar
     """The distance from the estimate before."""
     error: float = 0.0
     """The error that the noise alone would leave in a fit of this rank."""
@@ -57,14 +60,14 @@ class Run(ABC):
                 return Verdict("exact")
             if step.is_final:
                 return self.judge_settled(by_itself=True)
-            is_still = step.moved <= max(_STILL_SHARE * step.error, step.rounding)
+            is_still = every(step.moved <= max(_STILL_SHARE * step.error, step.rounding))
             still = still + 1 if is_still and self.may_settle() else 0
             if still == _STILL_STEPS:
                 return self.judge_settled(by_itself=False)
         return Verdict("max_iter", f"had not converged after {most} iterations; {self.remedy}")
 
     def record(self, step: Step) -> None:
-        change = step.moved / step.size if step.size else 0.0
+        change = step.moved / choose(step.size > 0, step.size, math.inf)
         seconds = time.perf_counter() - self.started
         self.history.append(Record(len(self.history), step.rank, change, step.noise, seconds))
         if self.progress is not None:

@@ -11,6 +11,7 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.constant_lines import trusting_constant_lines, without_spikes_in_constant_lines
 from lrpca.core.data.degenerate import has_no_low_rank_part, without_odd_entries
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import some
 from lrpca.core.driver import audit
 from lrpca.core.driver.loop import Progress, Run, Step, Verdict
 from lrpca.core.method import Method, State, checked
@@ -18,6 +19,7 @@ from lrpca.core.prediction import Prediction
 from lrpca.core.residuals.noise import noise_of
 from lrpca.core.tolerance import AUDIT_SOON, DEFAULT_TOL, FINEST, DefaultTols, default_tols
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, at_most, beside, choose
 
 # A typical entry is 1, so an estimate of this size has diverged.
 _BLOWN_UP = 1e15
@@ -32,7 +34,7 @@ class _Audited(NamedTuple):
 
     gain: Pair | None
     factors: Pair
-    tolerance: float
+    tolerance: Scalar
 
 
 class MatrixRun(Run):
@@ -53,7 +55,9 @@ class MatrixRun(Run):
         self.tightens_tol = tol is None and not (method.needs_rank or method.shrinks)
         self.state: State | None = None
         self.prediction: Prediction | None = None
-        self.factors, self.noise, self.size = data.nothing, 0.0, 0.0
+        self.factors = data.nothing
+        self.noise: Scalar = 0.0
+        self.size: Scalar = 0.0
         self.is_trivial = False
         self._audited: _Audited | None = None
         self._default_tols: DefaultTols | None = None
@@ -87,7 +91,7 @@ class MatrixRun(Run):
         if self.prediction is not None or not self._is_worth_auditing(last):
             return False
         with torch.no_grad():
-            return audit.is_exact(*self._in_one_unit())
+            return bool(audit.is_exact(*self._in_one_unit()))
 
     def may_settle(self) -> bool:
         return self.method.may_settle(self.state, self.noise)
@@ -119,7 +123,7 @@ class MatrixRun(Run):
         """The tolerance of each entry, as the product of a figure for its row and its column."""
         gain, _, tolerance = self._as_audited()
         gain = gain or self.data.filled(1.0)
-        return Pair(tolerance / gain.rows, 1 / gain.cols)
+        return Pair(beside(gain.rows, tolerance) / gain.rows, 1 / gain.cols)
 
     def _accept(self, state: State) -> Step | None:
         """Measure an estimate and make it the latest, unless it is not finite."""
@@ -128,13 +132,16 @@ class MatrixRun(Run):
         size, moved, rank = change.size, change.distance, algebra.rank_of(factors)
         if not size < _BLOWN_UP:
             return None
-        self.factors, self.size, self.noise = factors, size, noise_of(data, factors)
-        self._audited = self._default_tols = None
+        self._move_to(factors, size, noise_of(data, factors))
         error = self.noise * math.sqrt(data.free_share(rank))
         # At full rank no audit can pass, so a fit within the tolerance has nothing to wait for.
         is_final = rank >= min(data.shape) and max(moved, self.noise) <= self._tolerance(size)
         noise, rounding = self.noise * data.unit, _STILL * self.eps * size
         return Step(rank, noise, size, moved, error, rounding, is_final)
+
+    def _move_to(self, factors: Pair, size: Scalar, noise: Scalar) -> None:
+        self.factors, self.size, self.noise = factors, size, noise
+        self._audited = self._default_tols = None
 
     def _accept_prediction(self, found: Prediction) -> Step:
         sample, self.prediction = self.data.sample, found
@@ -142,14 +149,17 @@ class MatrixRun(Run):
         moved = sample._replace(values=cells).residual(self.factors).norm() / cells.norm()
         return Step(found.rank, found.noise, 1.0, moved.nan_to_num().item(), is_final=True)
 
-    def _is_worth_auditing(self, last: bool) -> bool:
+    def _is_worth_auditing(self, last: bool) -> Scalar:
         history = self.history
-        plunging = len(history) > 1 and _PLUNGING * history[-1].noise < history[-2].noise
-        if self.noise > self._tolerance(self.size) * (AUDIT_SOON if plunging and not last else 1):
-            return False
-        return last or not self.tightens_tol or self.noise <= self._tols().reached * self.size
+        plunging = (
+            len(history) > 1 and not last and _PLUNGING * history[-1].noise < history[-2].noise
+        )
+        close = self.noise <= self._tolerance(self.size) * choose(plunging, AUDIT_SOON, 1.0)
+        if last or not (self.tightens_tol and some(close)):
+            return close
+        return close & (self.noise <= self._tols().reached * self.size)
 
-    def _in_one_unit(self) -> tuple[Observations, Pair, float]:
+    def _in_one_unit(self) -> tuple[Observations, Pair, Scalar]:
         gain, factors, tolerance = self._as_audited()
         return self.data if gain is None else self.data.rescaled(gain), factors, tolerance
 
@@ -159,14 +169,15 @@ class MatrixRun(Run):
             factors = self.factors if gain is None else algebra.scaled(self.factors, gain)
             size = algebra.rms(factors)
             tolerance = self._tolerance(size)
-            if self.tightens_tol and size:
-                tolerance = min(tolerance, self._tols().audited * size)
+            if self.tightens_tol:
+                tightest = choose(size > 0, self._tols().audited * size, tolerance)
+                tolerance = at_most(tolerance, tightest)
             self._audited = _Audited(gain, factors, tolerance)
         return self._audited
 
     def _tols(self) -> DefaultTols:
-        self._default_tols = self._default_tols or default_tols(self.factors, self.size)
+        self._default_tols = self._default_tols or default_tols(self.factors)
         return self._default_tols
 
-    def _tolerance(self, size: float) -> float:
-        return max(self.tol, FINEST * self.eps) * (size or 1.0)
+    def _tolerance(self, size: Scalar) -> Scalar:
+        return max(self.tol, FINEST * self.eps) * choose(size > 0, size, 1.0)

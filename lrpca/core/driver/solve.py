@@ -11,14 +11,15 @@ from torch import Tensor
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.factors import with_gaps
-from lrpca.core.batch.driver import solve_together
 from lrpca.core.data.embedding import Embedding
 from lrpca.core.data.inputs import read_input
 from lrpca.core.data.observations import Observations
 from lrpca.core.data.offload import Place, place_for
 from lrpca.core.driver.complex_fit import fit_complex
+from lrpca.core.driver.gradient import Gate
 from lrpca.core.driver.loop import Progress
 from lrpca.core.driver.run import MatrixRun
+from lrpca.core.driver.stacks import solve_together
 from lrpca.core.driver.suitability import check_fit, check_stopping, is_integer
 from lrpca.core.errors import complain
 from lrpca.core.fit import Fit, Parts
@@ -50,7 +51,7 @@ def solve(
     steps = steps if solver.depth is None else min(steps, solver.depth)
     with_gradients = torch.is_grad_enabled() and source.kind.device is not None
     with full_precision(), torch.set_grad_enabled(with_gradients):
-        groups = list(solve_together(solver.for_batch, source, rank, tol, steps, progress))
+        groups = list(solve_together(solver, source, rank, tol, steps, progress))
         count = 1 if source.values is None else len(source.values)
         rest = sorted(set(range(count)).difference(*(places for places, _ in groups)))
         matrices = [source.matrix(place) if place else first for place in rest]
@@ -94,7 +95,8 @@ def _fit(
         warnings.warn(message, UserWarning, stacklevel=5)
     rank = None if rank is None else min(int(rank), *inner.shape)
 
-    run = MatrixRun(solver, inner, rank, tol, progress)
+    gate = Gate(inner)
+    run = MatrixRun(solver, gate.data, rank, tol, progress)
     status, complaint = run.iterate(steps)
     backend = inner.backend
     data.release()
@@ -107,8 +109,10 @@ def _fit(
         return PredictedFit(data, found, tuple(run.history), found.noise)
 
     root = math.sqrt(data.unit)
-    factors = Pair(*(factor.contiguous() * root for factor in run.factors))
-    resolution = Pair(*(side * root for side in run.resolution()))
+    factors, resolution = run.factors, run.resolution()
+    factors = gate.at_exact_fit(factors, resolution) if status == "exact" else factors
+    factors = Pair(*(factor.contiguous() * root for factor in factors))
+    resolution = Pair(*(side * root for side in resolution))
     if inner is not data:
         if algebra.rank_of(factors) == 0:
             factors = inner.filled(0.0, 1)  # NaN needs a column to stand in.

@@ -41,7 +41,7 @@ def leans_too_far(lean: Tensor, count: Tensor) -> Tensor:
 def unbiased_shares(data: Observations, factors: Pair) -> Pair:
     """For each line, the share of its residual that is left without its bias. Mostly that is 1."""
     shares = data.filled(1.0)
-    for side in (0, 1):
+    for side in () if data.stacked else (0, 1):  # A matrix with such a line is solved alone.
         lines, residuals = biased_lines(data, factors, side)
         if len(lines):
             about = residuals - residuals.nanmedian(1, keepdim=True).values

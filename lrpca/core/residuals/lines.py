@@ -9,7 +9,7 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.ratios import ratios_beyond_chance
-from lrpca.kernels.scalars import Scalar, at_most
+from lrpca.kernels.scalars import Scalar, at_least, at_most, beside
 
 # Of a line's clean entries. Outliers can raise a high quantile and luck can sink a low one. So a
 # line is large only if its low quantile is, and small only if its high quantile is.
@@ -43,12 +43,12 @@ def level_after(skipped: Tensor | float, level: Scalar) -> Scalar:
 def fitted_shares(data: Observations, rank: int) -> list[Tensor | float]:
     """A line can fit `rank` of its entries whatever they are, so those say nothing of its error."""
     counts = data.shape[::-1] if data.complete else data.counts
-    return [at_most(rank / count, 0.5) for count in counts]
+    return [at_most(rank / at_least(count, 1), 0.5) for count in counts]
 
 
 @torch.no_grad()
 def line_ratios(
-    data: Observations, factors: Pair, size: int, clean: float, least: float = 1.0
+    data: Observations, factors: Pair, size: int, clean: Scalar, least: float = 1.0
 ) -> Pair:
     """How many times larger than is typical the residuals of each row and of each column are.
 
@@ -57,7 +57,7 @@ def line_ratios(
     by chance, comes back as 1.
     """
     ratios = []
-    levels = (LOW * clean, HIGH * clean)
+    levels = [beside(factors.rows, share * clean) for share in (LOW, HIGH)]
     # The longer lines go first, because theirs are the surer figures.
     first = int(data.shape[0] >= data.shape[1])
     for side in (first, 1 - first):
@@ -66,7 +66,7 @@ def line_ratios(
         ratio, uneven = ratios_beyond_chance(quantiles, levels, data.counts[side], size, least)
         ratios.append(ratio)
         if side == first and uneven:
-            gain = Pair(ratio.reciprocal(), ratio.new_ones(data.shape[1 - side]))
+            gain = Pair(ratio.reciprocal(), torch.ones_like(data.gain[1 - side]))
             gain = gain.swap() if side else gain
             data, factors = data.rescaled(gain), algebra.scaled(factors, gain)
     return Pair(*ratios).swap() if first else Pair(*ratios)

@@ -1,6 +1,5 @@
 """How large the residuals of the clean entries are, when most entries may not be clean."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from lrpca.core.algebra.factors import rank_of
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.residuals import measure_fit, measure_peak
-from lrpca.kernels.scalars import Scalar, at_most
+from lrpca.kernels.scalars import Scalar, at_least, at_most, on_host
 
 # A robust fit zeroes somewhat more residuals than it has unknowns, but at most half are left out.
 _ZEROED_PER_UNKNOWN, _MOST_DISCOUNTED = 1.25, 0.5
@@ -22,14 +21,14 @@ LEAST_LEFT = 0.25
 class Peak(NamedTuple):
     """The peak that clean entries make around zero in the histogram of the residuals."""
 
-    deviation: float
-    share: float
-    free_share: float
+    deviation: Scalar
+    share: Scalar
+    free_share: Scalar
 
     @property
-    def noise(self) -> float:
+    def noise(self) -> Scalar:
         """The deviation of the noise itself, of which the fit has taken up a part."""
-        return self.deviation / math.sqrt(max(1 - self.free_share / self.share, LEAST_LEFT))
+        return self.deviation / at_least(1 - self.free_share / self.share, LEAST_LEFT) ** 0.5
 
 
 def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
@@ -37,15 +36,15 @@ def find_peak(residuals: Tensor, free_share: float = 0.0) -> Peak:
     return _peak(partial(measure_peak, residuals), residuals.shape[0], free_share)
 
 
-def noise_of(data: Observations, factors: Pair) -> float:
+def noise_of(data: Observations, factors: Pair) -> Scalar:
     """The deviation of the clean entries' residuals, from the peak that they make around zero."""
-    sample, free_share = data.sample, data.free_share(rank_of(factors))
-    return _peak(partial(measure_fit, sample, factors), sample.values.shape[0], free_share).noise
+    measure = partial(measure_fit, data.sample, factors)
+    return _peak(measure, data.sample_count, data.free_share(rank_of(factors))).noise
 
 
-def _peak(measure: Callable[[float], tuple[float, ...]], count: int, free_share: float) -> Peak:
-    deviation, clean = measure(discounted(free_share) * count)
-    return Peak(deviation, max(clean, 1.0) / max(count, 1), free_share)
+def _peak(measure: Callable[..., tuple[Scalar, ...]], count: Scalar, free_share: Scalar) -> Peak:
+    deviation, clean = on_host(*measure(discounted(free_share) * count))
+    return Peak(deviation, at_least(clean, 1.0) / at_least(count, 1), free_share)
 
 
 def discounted(free_share: Scalar) -> Scalar:

@@ -10,6 +10,7 @@ from lrpca.core.residuals.lines import line_ratios
 from lrpca.core.residuals.noise import noise_of
 from lrpca.core.tolerance import WINDOW
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import beside
 
 # In deviations. Gaussian noise goes past it at one entry in 2000.
 OUTLIER_SCORE = 3.5
@@ -45,7 +46,7 @@ def _local_noise(data: Observations, factors: Pair) -> Pair:
     factors = algebra.scaled(Pair(*(factor.nan_to_num() for factor in factors)), data.gain)
     ratios = line_ratios(data, factors, _LINE_SAMPLE, CLEAN)
     gain = algebra.reciprocal(ratios)
-    noise = noise_of(data.rescaled(gain), algebra.scaled(factors, gain))
+    noise = beside(gain.rows, noise_of(data.rescaled(gain), algebra.scaled(factors, gain)))
     # A line that is all off to one side is wrong, not noisy.
     ratios = Pair(*map(torch.mul, ratios, unbiased_shares(data, factors)))
     return Pair(ratios.rows * noise / data.gain.rows, ratios.cols / data.gain.cols)

@@ -9,19 +9,24 @@ from lrpca.kernels.spec import Pair
 def residual(values: Tensor, mask: Tensor | None, factors: Pair) -> Tensor:
     values = values.to(factors.rows.dtype)
     values = values if mask is None else values.where(mask, torch.nan)
-    return torch.addmm(values, factors.rows, factors.cols.T, alpha=-1)
+    subtract = torch.addmm if values.ndim == 2 else torch.baddbmm
+    return subtract(values, factors.rows, factors.cols.mT, alpha=-1)
 
 
 def scores(values: Tensor, mask: Tensor | None, factors: Pair, noise: Pair) -> Tensor:
-    return in_deviations(residual(values, mask, factors), noise.rows[:, None], noise.cols)
+    return in_deviations(residual(values, mask, factors), *_crossed(noise))
 
 
 def outliers(
     values: Tensor, mask: Tensor | None, factors: Pair, noise: Pair, cut: float
 ) -> tuple[Tensor, Tensor]:
     found = residual(values, mask, factors)
-    beyond = in_deviations(found, noise.rows[:, None], noise.cols) > cut
+    beyond = in_deviations(found, *_crossed(noise)) > cut
     return beyond, found.where(beyond, 0.0)
+
+
+def _crossed(noise: Pair) -> Pair:
+    return Pair(noise.rows.unsqueeze(-2), noise.cols.unsqueeze(-3))
 
 
 @torch.no_grad()

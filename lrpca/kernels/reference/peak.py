@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lrpca.kernels.reference.dense import pull_and_weight
+from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.scalars import Scalar, scalar
 from lrpca.kernels.spec import Influence, Pair, Survey
 
@@ -43,35 +44,39 @@ GAUSSIAN_MEDIAN, GAUSSIAN_VARIANCE_WITHIN_3 = 0.6745, 0.973
 MOST_NARROWING = 1.5
 
 
-def survey(residuals: Tensor, at: Pair, quantiles: Pair, floor: Scalar, discount: float) -> Survey:
-    """Quantiles and magnitudes are taken to be at least `floor`."""
-    rows, cols = (
-        side.detach().take(k).clamp_min(floor) for side, k in zip(quantiles, at, strict=True)
-    )
-    ratios = residuals.detach().abs().clamp_min(floor) / rows.maximum(cols)
+def survey(residuals: Tensor, at: Pair, quantiles: Pair, floor: Scalar, discount: Scalar) -> Survey:
+    """Quantiles and magnitudes are taken to be at least `floor`. NaN counts for nothing."""
+    lines = Pair(*(side.clamp_min(floor) for side in quantiles))
+    ratios = residuals.abs().clamp_min(floor) / _larger_at(lines, at)
     deviation, clean = measure(ratios, discount)
-    deviation = deviation.clamp_min(1.0)
-    inside, near = ((ratios <= reach * deviation).sum().double() for reach in (3, 9))
-    scales = scales_of(quantiles, floor, deviation)
-    sides = [side.detach().double() for side in scales]
-    typical = torch.maximum(*(side.kthvalue(len(side) // 2 + 1).values for side in sides))
-    worst = torch.maximum(*(side.square().mean().sqrt() for side in sides))
-    return Survey(scales, *map(scalar, (deviation, typical, worst, clean, inside, near)))
+    deviation = deviation.clamp_min(1.0).to(ratios.dtype)
+    inside, near = ((ratios <= reach * deviation).sum(-1, True) for reach in (3, 9))
+    scales = Pair(*(side * deviation for side in lines))
+    worst = torch.maximum(*(side.double().square().mean(-1, True) for side in scales)).sqrt()
+    found = (deviation, typical_of(scales), worst, clean, inside, near)
+    return Survey(scales, *(scalar(x.to(ratios.dtype)) for x in found))
 
 
-def scales_of(quantiles: Pair, floor: Scalar, deviation: Scalar) -> Pair:
-    return Pair(*(side.clamp_min(floor).mul_(deviation) for side in quantiles))
+def typical_of(scales: Pair) -> Tensor:
+    """The upper median, on the side where it is larger."""
+    return -torch.minimum(median(-scales.rows), median(-scales.cols))
+
+
+def _larger_at(lines: Pair, at: Pair) -> Tensor:
+    """For each entry, the larger number of its row and its column."""
+    return lines.rows.index_select(-1, at.rows).maximum(lines.cols.index_select(-1, at.cols))
 
 
 def measure(residuals: Tensor, discount: Scalar) -> tuple[Tensor, Tensor]:
-    """The deviation of the peak, and how many residuals are in it, along the last axis.
+    """The deviation of the peak, and how many residuals are in it, as a last axis of length 1.
 
     A fit can zero some residuals whatever the data, so `discount` of them count for nothing.
     """
+    present = residuals == residuals
     sizes = residuals.abs().double()
     bins = (4 * (sizes.log2() - LOWEST)).nan_to_num(0.0).clamp(0, BINS - 1).long()
     histogram = bins.new_zeros(*bins.shape[:-1], BINS)
-    histogram = histogram.scatter_add_(-1, bins, torch.ones_like(bins)).double()
+    histogram = histogram.scatter_add(-1, bins, present.long()).double()
     within = histogram.cumsum(-1)
     taps, costs = (table.to(sizes.device, non_blocking=True) for table in (TAPS, COSTS))
     windows = torch.nn.functional.pad(histogram, (len(taps) - 1, 0)).unfold(-1, len(taps), 1)
@@ -79,11 +84,11 @@ def measure(residuals: Tensor, discount: Scalar) -> tuple[Tensor, Tensor]:
     evidence = within + slope - DOUBT * (within + slope_energy).abs().sqrt() - discount
     variance = (LEAST_ENERGY * within + energy) * costs / evidence**2
     least, best = variance.where((within > discount) & (evidence > 0), math.inf).min(-1, True)
-    half = within.gather(-1, best).where(least < math.inf, sizes.shape[-1]) / 2
+    half = within.gather(-1, best).where(least < math.inf, within[..., -1:]) / 2
 
     middle = (within < half).sum(-1, True)
-    position = middle + 1 - (within.gather(-1, middle) - half) / histogram.gather(-1, middle)
-    deviation = 2 ** (position / 4 + LOWEST) / GAUSSIAN_MEDIAN
+    beyond = (within.gather(-1, middle) - half) / histogram.gather(-1, middle).clamp_min(1)
+    deviation = 2 ** ((middle + 1 - beyond) / 4 + LOWEST) / GAUSSIAN_MEDIAN
     for _ in range(2):
         ratios = sizes / deviation
         inside, near = ((ratios <= reach).sum(-1, True).double() for reach in (3, 6))
@@ -94,13 +99,10 @@ def measure(residuals: Tensor, discount: Scalar) -> tuple[Tensor, Tensor]:
         deviation = (
             deviation * (variance / GAUSSIAN_VARIANCE_WITHIN_3).clamp_min(MOST_NARROWING**-2).sqrt()
         )
-    found = deviation.where(middle > 0, 0), clean.where(middle > 0, histogram[..., :1])
-    return found[0][..., 0], found[1][..., 0]
+    return deviation.where(middle > 0, 0), clean.where(middle > 0, histogram[..., :1])
 
 
-def mean_influence(residuals: Tensor, at: Pair, influence: Influence) -> tuple[float, Scalar]:
-    rows, cols = influence.threshold
-    pull, weight = pull_and_weight(
-        residuals, rows.take(at.rows).maximum(cols.take(at.cols)), influence
-    )
-    return float(pull.detach() @ pull.detach()) / len(pull), weight.mean()
+def mean_influence(residuals: Tensor, at: Pair, influence: Influence) -> tuple[Scalar, Scalar]:
+    pull, weight = pull_and_weight(residuals, _larger_at(influence.threshold, at), influence)
+    count = (residuals == residuals).sum(-1, True).clamp_min(1)
+    return scalar(pull.square().sum(-1, True) / count), weight.sum(-1, True) / count

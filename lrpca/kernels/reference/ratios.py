@@ -1,4 +1,4 @@
-"""What `kernels.ratios` defines, in plain torch, for the lines of a batch of matrices."""
+"""What `kernels.ratios` defines, in plain torch."""
 
 import math
 from collections.abc import Sequence
@@ -6,17 +6,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lrpca.kernels.reference.quantiles import median
+from lrpca.kernels.scalars import Scalar
+
 # The logarithm of a quantile with k entries under it has a variance near 1 / k. Chance reaches
 # three of those deviations.
 CHANCE = 9.0
 
 
 def ratios_beyond_chance(
-    quantiles: Sequence[Tensor], levels: Sequence[Tensor], counts: Tensor, least: float
+    quantiles: Sequence[Tensor], levels: Sequence[Scalar], counts: Tensor, least: float
 ) -> Tensor:
     logs = torch.zeros_like(counts)
     for found, level, sign in zip(quantiles, levels, (1, -1), strict=True):
-        excess = sign * (found / found.median(-1, keepdim=True).values).log()
+        logged = found.clamp_min(torch.finfo(found.dtype).tiny).log()
         bound = (CHANCE / (level * counts.clamp_min(1))).clamp_min(math.log(least) ** 2)
-        logs += sign * (excess - bound / excess).where(excess > bound.sqrt(), 0.0)
+        excess = (sign * (logged - median(logged))).maximum(bound.sqrt())
+        logs = logs + sign * (excess - bound / excess)
     return logs.exp()

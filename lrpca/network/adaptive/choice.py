@@ -4,16 +4,22 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import every, some
 from lrpca.core.prediction import Prediction
+from lrpca.core.residuals.bias import leans_too_far
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
-from lrpca.kernels.reference import product_at
+from lrpca.kernels.reference.gram import are_definite
+from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.samples import Sample
+from lrpca.kernels.scalars import Scalar, at_least, at_most, beside, negated, read
 from lrpca.network.adaptive.components import noise_edge
+from lrpca.network.adaptive.dither import has_peak_at_zero
 from lrpca.network.adaptive.state import AdaptiveState
 from lrpca.network.covariance.hidden import WELL_OBSERVED
 
@@ -53,103 +59,135 @@ def doubt(state: AdaptiveState) -> float:
     """What a stage that has grown adds to the case against a low rank. At 1 it is made."""
     if state.stage.weakest > _WIDE_GAP * noise_edge(state.stage.data, state.stats.typical):
         return 0.0
-    return shortfall(state) + (0.0 if _has_even_noise(state) else _UNEVEN_DOUBT)
+    return shortfall(state) + (0.0 if _has_no_uneven_noise(state) else _UNEVEN_DOUBT)
 
 
-def shortfall(state: AdaptiveState) -> float:
+def shortfall(state: AdaptiveState) -> Scalar:
     """How far the weakest component is from standing clear of the noise: from 0 up to 1."""
     edge = noise_edge(state.stage.data, state.stats.typical)
-    return max(0.0, 1 - state.stage.weakest / (CLEAR_GAP * edge))
+    return at_least(1 - state.stage.weakest / (CLEAR_GAP * edge), 0.0)
 
 
-def is_plainly_low_rank(state: AdaptiveState) -> bool:
+def is_plainly_low_rank(state: AdaptiveState) -> Scalar:
     """Whether a settled fit needs no second opinion."""
-    rank, unknowns = algebra.rank_of(state.factors), _unknowns(state)
-    if rank == 0 or state.stats.clean < MOSTLY_CLEAN or unknowns > _MANY_UNKNOWNS:
-        return False
-    if rank == state.stage.rank_bound and unknowns < FEW_UNKNOWNS:
-        return True  # The caller's own model.
-    if is_noiseless(state):
-        return not state.stage.data.repeats  # Ties, too, can be matched without any noise.
-    ample = (
-        unknowns < FEW_UNKNOWNS
-        and has_long_lines(state)
-        and state.stage.data.share >= WELL_OBSERVED
-    )
-    return ample and not shortfall(state) and _has_even_noise(state) and _has_white_noise(state)
+    data, rank, unknowns = state.stage.data, algebra.rank_of(state.factors), _unknowns(state)
+    sound = (rank > 0) & (state.stats.clean >= MOSTLY_CLEAN) & (unknowns <= _MANY_UNKNOWNS)
+    ample = sound & (unknowns < FEW_UNKNOWNS)
+    given = ample & (rank == state.stage.rank_bound)  # The caller's own model.
+    if every(given | negated(sound)):
+        return given
+    noiseless = is_noiseless(state)
+    ample = ample & negated(noiseless) & has_long_lines(state) & (data.share >= WELL_OBSERVED)
+    ample = ample & (shortfall(state) == 0)
+    for test in (_has_even_noise, _has_white_noise):
+        ample = ample & test(state) if some(ample) else ample
+    # Ties, too, can be matched without any noise.
+    return given | ample | (sound & noiseless & (not data.repeats))
 
 
-def has_long_lines(state: AdaptiveState) -> bool:
+def has_long_lines(state: AdaptiveState) -> Scalar:
     """Whether they have too many entries for the fit to swallow their spikes."""
     clean = state.stats.clean * state.stage.data.count / max(state.stage.data.shape)
     return clean >= algebra.rank_of(state.factors) + SPARE_ENTRIES
 
 
-def _unknowns(state: AdaptiveState) -> float:
+def _unknowns(state: AdaptiveState) -> Scalar:
     return state.stage.data.free_share(algebra.rank_of(state.factors)) / state.stats.clean
 
 
 @torch.no_grad()
-def is_noiseless(state: AdaptiveState) -> bool:
+def is_noiseless(state: AdaptiveState) -> Scalar:
     """Whether more entries are matched to the last digits than the unknowns could account for."""
-    sample, gain = state.stage.data.nonzero_sample, state.stage.gain
-    if not len(sample.values):
+    sample = state.stage.data.nonzero_sample
+    if not sample.values.numel():
         return False
-    level = state.stats.clean * (1 + min(_unknowns(state), 1)) / 2
     sizes = sample.residual(state.scaled).abs()
-    as_stored = (sizes / (gain.rows[sample.rows] * gain.cols[sample.cols])).quantile(level)
     # Beside a huge mean, any residual is small.
-    variation = algebra.rms(Pair(*(factor - factor.mean(0) for factor in state.factors)))
-    rounding = _ROUNDINGS * torch.finfo(sizes.dtype).eps * algebra.rms(state.factors)
-    faint = as_stored < max(NOISELESS * variation, rounding)
-    return bool(faint and sizes.quantile(level) < NOISELESS * sample.values.abs().median())
+    variation, size = map(algebra.rms_scalar, (algebra.centred(state.factors), state.factors))
+    faint = at_least(NOISELESS * variation, _ROUNDINGS * torch.finfo(sizes.dtype).eps * size)
+    limits = faint * _gains_at(sample, state.stage.gain), NOISELESS * median(sample.values.abs())
+    matched = torch.minimum(*((sizes < limit).sum(-1, keepdim=True) for limit in limits))
+    level = state.stats.clean * (1 + at_most(_unknowns(state), 1)) / 2
+    return read(matched / (sizes == sizes).sum(-1, keepdim=True)) > level
+
+
+def _gains_at(sample: Sample, gain: Pair) -> Tensor:
+    return gain.rows.index_select(-1, sample.rows) * gain.cols.index_select(-1, sample.cols)
 
 
 @torch.no_grad()
-def _has_even_noise(state: AdaptiveState) -> bool:
+def _has_even_noise(state: AdaptiveState) -> Scalar:
     """Whether a figure for each line describes it: it is not larger or smaller with the signal."""
-    if is_noiseless(state):
-        return True
-    sample, scales = state.stage.data.sample, state.stats.scales
-    fitted = product_at(state.scaled, sample.rows, sample.cols)
-    sizes = (sample.values - fitted).abs()
-    in_lines = sizes / scales.rows[sample.rows].maximum(scales.cols[sample.cols])
-    if ((sample.values == 0) & (in_lines < _NO_NOISE)).sum() > _NO_NOISE * len(sizes):
-        return False
-    as_stored = sizes / (state.stage.gain.rows[sample.rows] * state.stage.gain.cols[sample.cols])
-    return _is_unrelated(in_lines, fitted) or _is_unrelated(as_stored / as_stored.median(), fitted)
+    sample, (down, across) = state.stage.data.sample, state.stats.scales
+    fitted = sample.values - (residuals := sample.residual(state.scaled))
+    sizes = residuals.abs()
+    in_lines = sizes / down.index_select(-1, sample.rows).maximum(
+        across.index_select(-1, sample.cols)
+    )
+    quiet_zeros = ((sample.values == 0) & (in_lines < _NO_NOISE)).sum(-1, keepdim=True)
+    as_stored = sizes / _gains_at(sample, state.stage.gain)
+    squeezed = [_as_ranks(x) for x in (fitted, fitted.abs())]
+    unrelated = (_is_unrelated(x, squeezed) for x in (in_lines, as_stored / median(as_stored)))
+    return read(torch.logical_or(*unrelated) & (quiet_zeros <= _NO_NOISE * sizes.shape[-1]))
 
 
-def _is_unrelated(sizes: Tensor, fitted: Tensor) -> bool:
-    sizes, fitted = sizes[sizes < SHOULDER], fitted[sizes < SHOULDER]
-    if len(sizes) < 2:
-        return False
-    centred = (x - x.median() for x in (fitted, fitted.abs()))
-    squeezed = (x / (x.abs() + x.abs().median()).clamp_min(1e-30) for x in centred)  # As ranks do.
-    correlations = torch.stack([sizes, *squeezed]).corrcoef()[0, 1:]
-    return not correlations.abs().max() > max(MOST_CORRELATION, BY_CHANCE / math.sqrt(len(sizes)))
+def _as_ranks(values: Tensor) -> Tensor:
+    """Centred, and squeezed so that no few of them count for much."""
+    centred = values - median(values)
+    return centred / (centred.abs() + median(centred.abs())).clamp_min(1e-30)
+
+
+def _is_unrelated(sizes: Tensor, others: list[Tensor]) -> Tensor:
+    """Whether the clean residuals have no correlation with any of the `others`."""
+    clean = sizes < SHOULDER
+    count = clean.sum(-1, keepdim=True)
+    series = torch.stack([sizes, *others]).where(clean, 0.0)
+    series = normalize((series - series.sum(-1, keepdim=True) / count) * clean, dim=-1)
+    largest = (series[0] * series[1:]).sum(-1, keepdim=True).abs().amax(0)
+    return (count > 1) & (largest <= (BY_CHANCE / count.sqrt()).clamp_min(MOST_CORRELATION))
 
 
 @torch.no_grad()
-def _has_white_noise(state: AdaptiveState) -> bool:
+def _has_white_noise(state: AdaptiveState) -> Scalar:
     """Whether the signs of the clean residuals have no component that chance would not give."""
     view, side = state.stage.data, int(state.stage.data.shape[0] >= state.stage.data.shape[1])
-    picked = spread_indices(view.shape[side], _SIGN_LINES).to(view.device)
-    lines = view.side_residuals(state.scaled, 2 * _SIGN_LINES, side)[picked]
-    limit = SHOULDER * state.stats.scales[side][picked, None].clamp_min(state.stats.typical)
-    signs = lines.sign().where(lines.abs() < limit, 0.0)
-    by_chance = signs.square().mean().sqrt() * sum(map(math.sqrt, signs.shape))
-    largest = torch.linalg.eigvalsh(signs @ signs.T)[-1].sqrt()
-    return bool(largest * math.sqrt(1 - _unknowns(state)) < BEYOND_CHANCE * by_chance)
+    lines = view.side_residuals(state.scaled, 2 * _SIGN_LINES, side)
+    picked = beside(lines, spread_indices(view.shape[side], _SIGN_LINES))
+    scales = state.stats.scales[side].index_select(-1, picked)
+    lines, scales = (
+        lines.index_select(-2, picked),
+        scales.clamp_min(beside(lines, state.stats.typical)),
+    )
+    signs = lines.sign().where(lines.abs() < SHOULDER * scales[..., None], 0.0)
+    by_chance = signs.square().mean((-2, -1)) * sum(map(math.sqrt, signs.shape[-2:])) ** 2
+    most = BEYOND_CHANCE**2 * by_chance[..., None] / beside(lines, 1 - _unknowns(state))
+    # No squared singular value is over `most` if this matrix is definite.
+    excess = torch.diag_embed(most.expand_as(scales)) - signs @ signs.mT
+    return read(are_definite(excess)[..., None])
+
+
+def is_done(state: AdaptiveState) -> Scalar:
+    """Of the settled fits in a stack: whether none of the last repairs would be tried alone."""
+    view, biased = state.stage.data, []
+    for side in (0, 1):
+        signs = view.side_residuals(state.scaled, max(view.shape), side).nan_to_num().sign_()
+        biased.append(leans_too_far(signs.sum(-1).abs(), view.counts[side]))
+    # A fit that has no noise and is not exact has a line to be mended.
+    repaired = read(torch.cat(biased, -1).any(-1, keepdim=True)) | is_noiseless(state)
+    repaired |= has_peak_at_zero(view, state.stats.typical) | state.is_searchable
+    return ~repaired & is_plainly_low_rank(state)
 
 
 def low_rank_wins(data: Observations, state: AdaptiveState, prediction: Prediction) -> bool:
     """Whether a fit of the exact-recovery layers should stand, and judge the outliers."""
     if algebra.rank_of(state.factors) == 0 or _unknowns(state) > _MANY_UNKNOWNS:
         return False
-    return predicts_as_well(data, state.factors, prediction, state.stage.gain) and _has_even_noise(
-        state
-    )
+    as_well = predicts_as_well(data, state.factors, prediction, state.stage.gain)
+    return as_well and _has_no_uneven_noise(state)
+
+
+def _has_no_uneven_noise(state: AdaptiveState) -> bool:
+    return is_noiseless(state) or _has_even_noise(state)
 
 
 @torch.no_grad()
@@ -166,14 +204,14 @@ def predicts_as_well(
     if data.free_share(algebra.rank_of(factors)) > _MANY_UNKNOWNS:
         return False
     sample = data.nonzero_sample
-    units = data.gain.rows[sample.rows] * data.gain.cols[sample.cols]
+    units = _gains_at(sample, data.gain)
     expected, scale = (x[sample.rows, sample.cols] * units for x in prediction[:2])
     noise = prediction.scale[spread_indices(data.shape[0], _SIGN_LINES)].mean(0) * data.gain.cols
     evened = algebra.scaled(factors, gain or Pair(data.filled(1.0).rows, noise.min() / noise))
     own = sample.residual(factors) / _freedom(data, evened, sample)
     both = torch.stack([own, (sample.values - expected) * prediction.optimism]) / scale
     if gain is not None and not data.repeats:
-        sizes = (own * gain.rows[sample.rows] * gain.cols[sample.cols]).abs()
+        sizes = (own * _gains_at(sample, gain)).abs()
         near, far = (sizes > k * SHOULDER * sizes.median() for k in (1, 2))
         both = both[:, ~far] if near.sum() < (1 + _THIN) * far.sum().float() else both
     costs = both.clamp(-OUTLIER_SCORE, OUTLIER_SCORE).square().mean(1)

@@ -2,16 +2,19 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.data.observations import Observations
-from lrpca.core.residuals.spectral import subspace_svd
+from lrpca.core.residuals.spectral import pull_products, svd_with_host_values
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.reference import pull_and_weight, row_blocks
+from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.residuals import mean_influence
+from lrpca.kernels.scalars import Scalar, at_least, beside, on_host, per_matrix, scalar
 from lrpca.kernels.thin import qr
 from lrpca.network.adaptive.statistics import sample_size
 
@@ -22,8 +25,8 @@ CLEAR_GAP = 1.3
 # A component must be this many times the largest that noise would give: if a rank was given, and
 # if not. Nor can it be under this many roundings of an entry.
 EXPECTED_MARGIN, MARGIN, RESOLVED = 1.02, 1.12, 2.0
-# Subspace iteration: its first width, the vectors that it keeps spare, and its most rounds.
-FIRST_WIDTH, SPARE, _MOST_ROUNDS = 8, 3, 6
+# Subspace iteration: its first width, its spare vectors, its most rounds, and those of a stack.
+FIRST_WIDTH, SPARE, _MOST_ROUNDS, _STACK_ROUNDS = 8, 3, 6, 3
 # It ends early if the next singular value is under this share of the last one wanted, or if the one
 # in doubt has grown by less than this in a round.
 _PLAINLY_SMALLER, _STILL_GROWING = 0.4, 1.05
@@ -46,83 +49,92 @@ def new_components(
 
     There may be a few more than there is `room` for. `expected` says that the caller gave the rank.
     """
-    nothing = data.nothing
+    rank, votes = algebra.rank_of(factors), data.votes
     energy, weight = mean_influence(data.sample, factors, influence)
-    met = data.shape[::-1] if data.complete else [float(n @ n) / data.count for n in data.counts]
-    sides = zip(met, _unevenness(data, factors, influence), strict=True)
-    lengths = data.noise_gain * sum(math.sqrt(loud * n) for n, loud in sides)
-    edge = math.sqrt(energy) * lengths * (EXPECTED_MARGIN if expected else MARGIN)
-
+    lengths = (_met(data, k) * _unevenness(data, factors, influence, k) for k in (0, 1))
+    edge = energy**0.5 * data.noise_gain * sum(length**0.5 for length in lengths)
+    edge, size = on_host(edge, algebra.rms_scalar(factors))
     # Rounding errors are not quite noise, but make nothing that the factors could resolve.
-    rounding = RESOLVED * torch.finfo(data.dtype).eps * algebra.rms(factors)
-    edge = max(edge, rounding * math.sqrt(data.count * data.share))
+    rounding = RESOLVED * torch.finfo(data.dtype).eps * size * (data.count * data.share) ** 0.5
+    edge = at_least(edge * (EXPECTED_MARGIN if expected else MARGIN), rounding)
 
     # What lies in the span of either factor is the layers' to mend.
-    bases = Pair(*(qr(f)[0] if f.shape[1] else f for f in factors))
+    bases = Pair(*(qr(f)[0] if rank else f for f in factors))
+    pull, transposed_pull = pull_products(data, factors, influence)
 
     def beyond(basis: Tensor, vectors: Tensor) -> Tensor:
-        return vectors - basis @ (basis.T @ vectors) if basis.shape[1] else vectors
+        return vectors - basis @ (basis.mT @ vectors) if rank else vectors
 
     def times(right: Tensor) -> Tensor:
-        probes = Pair(nothing.rows, beyond(bases.cols, right))
-        return beyond(bases.rows, data.sweep(factors, influence, probes, nothing).pull.rows)
+        return beyond(bases.rows, pull(beyond(bases.cols, right)))
 
     def transpose_times(left: Tensor) -> Tensor:
-        probes = Pair(beyond(bases.rows, left), nothing.cols)
-        return beyond(bases.cols, data.sweep(factors, influence, probes, nothing).pull.cols)
+        return beyond(bases.cols, transposed_pull(beyond(bases.rows, left)))
 
-    widest = min(room + SPARE, min(data.shape) - algebra.rank_of(factors))
+    widest = min(room + SPARE, min(data.shape) - rank)
     width = widest if expected else min(FIRST_WIDTH, widest)
     v, before, rounds = _first_guess(data, factors, influence, width), 0.0, 0
+    # In a stack some matrix would always want another round, so all get the same number.
+    at_once = _STACK_ROUNDS if data.stacked else 1
     while True:
-        if v.shape[1] < width:
-            v = torch.cat([v, gaussian(len(v), width - v.shape[1], v, seed=v.shape[1])], 1)
-        u, sigma, v = subspace_svd(times, transpose_times, v, 1)
-        values = sigma.tolist()
-        count = sum(value > max(edge, WEAKEST * values[0]) for value in values)
-        count = max(count, int(algebra.rank_of(factors) == 0))
+        if (have := v.shape[-1]) < width:
+            v = torch.cat([v, data.random_probes(width - have, seed=have)], -1)
+        u, sigma, v = svd_with_host_values(times, transpose_times, v, at_once)
+        values = sigma.detach().numpy()
+        above = values > np.maximum(np.asarray(edge), WEAKEST * values[..., :1])
+        counts = np.maximum(above.sum(-1, keepdims=True), int(rank == 0))
         rounds += 1
-        if count > width - SPARE and width < widest:
+        if width < widest and np.median(counts) > width - SPARE:
             width, before = min(2 * width + SPARE, widest), 0.0
             continue
+        if data.stacked or rounds >= _MOST_ROUNDS:
+            break
+        count = counts.item()
         doubtful = values[min(count, room - 1)]
         clear = count == room < width and values[count] < _PLAINLY_SMALLER * values[count - 1]
         well_started = rounds > 1 or (data.complete and width <= _GUESSED)
-        if (clear and well_started) or doubtful < _STILL_GROWING * before or rounds >= _MOST_ROUNDS:
+        if (clear and well_started) or doubtful < _STILL_GROWING * before:
             break
         before = doubtful
-    if count < room or not expected:
-        count = _before_gap(values, count)
-    sigma = sigma[:count] / (weight * data.share)
-    return algebra.balanced(u[:, :count], sigma, v[:, :count])
+    counts = np.where((counts < room) | (not expected), _before_gap(values, counts), counts)
+    count = votes.agree(torch.from_numpy(counts.clip(max=room) if data.stacked else counts))
+    sigma = beside(u, sigma[..., :count] / data.share) / weight
+    return algebra.balanced(u[..., :count], sigma, v[..., :count])
+
+
+def _met(data: Observations, side: int) -> Scalar:
+    """The length of a line, as the average entry finds its own."""
+    if data.complete:
+        return data.shape[1 - side]
+    counts = data.counts[side]
+    return scalar(counts.square().sum(-1, keepdim=True) / counts.sum(-1, keepdim=True))
 
 
 @torch.no_grad()
-def _unevenness(data: Observations, factors: Pair, influence: Influence) -> list[float]:
-    """The energy of the loudest row, and column, over the mean, beyond what chance would give.
+def _unevenness(data: Observations, factors: Pair, influence: Influence, side: int) -> Scalar:
+    """The energy of the loudest row, or column, over the mean, beyond what chance would give.
 
     Noise that is louder in some lines has larger singular values than even noise has.
     """
-    if algebra.rank_of(factors) == 0:
-        return [1.0, 1.0]
-    found = []
-    for side in (0, 1):
-        lines = data.side_residuals(factors, _ENERGY_SAMPLE, side)
-        limits = influence.threshold[side].maximum(influence.threshold[1 - side].median())[:, None]
-        sums, counts = lines.new_zeros(2, len(lines), dtype=torch.float64)
-        for rows in row_blocks(lines):  # The sample of a narrow matrix is all of it.
-            pull, _ = pull_and_weight(lines[rows], limits[rows], influence)
-            sums[rows], counts[rows] = pull.double().square().sum(1), (~lines[rows].isnan()).sum(1)
-        energy = sums / counts.clamp_min_(1)
-        sure = (energy / (1 + STANDARD_ERRORS / counts.sqrt())).where(counts >= FEWEST_SAMPLED, 0.0)
-        found.append(max(1.0, (sure.max() / energy.mean()).item()))
-    return found
+    if algebra.rank_of(factors) == 0 or data.shape[1 - side] < FEWEST_SAMPLED:
+        return 1.0
+    lines = data.side_residuals(factors, _ENERGY_SAMPLE, side)
+    limits = influence.threshold[side].maximum(median(influence.threshold[1 - side]))[..., None]
+    influence = influence._replace(softness=per_matrix(influence.softness))
+    sums, counts = lines.new_zeros(2, *lines.shape[:-1], dtype=torch.float64)
+    for rows in row_blocks(lines):  # The sample of a narrow matrix is all of it.
+        pull, _ = pull_and_weight(some := lines[..., rows, :], limits[..., rows, :], influence)
+        sums[..., rows], counts[..., rows] = pull.double().square().sum(-1), (some == some).sum(-1)
+    energy = sums / counts.clamp_min_(1)
+    sure = (energy / (1 + STANDARD_ERRORS / counts.sqrt())).where(counts >= FEWEST_SAMPLED, 0.0)
+    loudest = sure.amax(-1, keepdim=True) / energy.mean(-1, keepdim=True)
+    return scalar(loudest.nan_to_num().clamp_min(1).to(lines.dtype))
 
 
 @torch.no_grad()
 def _first_guess(data: Observations, factors: Pair, influence: Influence, width: int) -> Tensor:
     """Right singular vectors of the rows that are sampled already, which saves two passes."""
-    if not data.complete or width > _GUESSED:
+    if data.stacked or not data.complete or width > _GUESSED:
         return data.nothing.cols
     limit = influence.threshold.cols[:, None] / 2
     sampled = data.side_residuals(factors, sample_size(1.0), 1).nan_to_num_()
@@ -132,25 +144,26 @@ def _first_guess(data: Observations, factors: Pair, influence: Influence, width:
     return guess.add_(gaussian(len(guess), width, guess), alpha=_TRACE / math.sqrt(len(guess)))
 
 
-def _before_gap(sigma: list[float], count: int) -> int:
+def _before_gap(sigma: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Stop at the widest clear gap. What lies past it may be outliers, which a fit will expose."""
-    if not 1 < count < len(sigma):
-        return count
-    gaps = [sigma[k] / sigma[k + 1] if sigma[k + 1] else math.inf for k in range(count)]
-    return gaps.index(max(gaps)) + 1 if max(gaps) > CLEAR_GAP else count
+    width = sigma.shape[-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gaps = np.where(np.arange(width) < counts, sigma / np.roll(sigma, -1, -1), 0.0)
+    is_clear = (gaps.max(-1, keepdims=True) > CLEAR_GAP) & (counts < width)
+    return np.where(is_clear, gaps.argmax(-1, keepdims=True) + 1, counts)
 
 
 def most_rank(data: Observations, bound: int | None) -> int:
     """The rank that was given, or the largest that leaves two observations for each unknown."""
     if bound is not None:
         return bound
-    half = sum(data.shape) / 2
-    return max(1, int(half - math.sqrt(half**2 - data.count / 2)))
+    half, count = sum(data.shape) / 2, data.count.min().item() if data.stacked else data.count
+    return max(1, int(half - math.sqrt(half**2 - count / 2)))
 
 
-def noise_edge(data: Observations, noise: float) -> float:
+def noise_edge(data: Observations, noise: Scalar) -> Scalar:
     """The largest singular value that noise of this size would give an estimate."""
-    return noise * sum(math.sqrt(length) for length in data.shape) / math.sqrt(data.share)
+    return noise * sum(math.sqrt(length) for length in data.shape) / data.share**0.5
 
 
 def pruned(factors: Pair, least: float = 0.0, most: int | None = None) -> Pair:

@@ -14,6 +14,7 @@ from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.observations import Observations
 from lrpca.core.residuals.noise import discounted, noise_of
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, beside, on_host, scalar
 from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
 
 # It works on a copy of the data, of at most this many entries.
@@ -44,6 +45,14 @@ def solved_again(data: Observations, state: AdaptiveState, solve: SolveExactly) 
     return second if is_better(data, second.factors, state) else state
 
 
+def has_peak_at_zero(data: Observations, noise: Scalar) -> Scalar:
+    """Whether many entries, but not all, are zeros with this noise on them."""
+    sizes = data.sample.values.abs() / beside(data.gain.rows, WINDOW * noise)
+    peak, wider = on_host(*(scalar((sizes <= k).sum(-1, keepdim=True)) for k in (1, 2)))
+    many = (peak >= LEAST_NEAR_ZERO * data.sample_count) & (peak < data.sample_count)
+    return many & (peak > PEAKED * (wider - peak))
+
+
 def _column_units(state: AdaptiveState) -> Pair:
     """Gains for the long lines that are large or small in both the data and the residual.
 
@@ -61,15 +70,12 @@ def _dithered(data: Observations, factors: Pair) -> Iterator[DenseObservations]:
     """Copies with less and less added noise, if `factors` fit a peak at zero but not all else."""
     if type(data) is not DenseObservations or data.values.numel() > _MOST_COPIED:
         return
-    noise, sizes = _noise(data, factors), data.sample.values.abs()
-    others = sizes[sizes > WINDOW * noise]
-    if not 0 < len(others) <= (1 - LEAST_NEAR_ZERO) * len(sizes):
+    if not has_peak_at_zero(data, noise := _noise(data, factors)):
         return
-    peaked = len(sizes) - len(others) > PEAKED * (others <= 2 * WINDOW * noise).sum()
-    unfitted = (data.sample.residual(factors).abs() > WINDOW * noise).sum()
-    if not peaked or unfitted < _LEAST_UNFITTED * len(sizes):
+    sizes = data.sample.values.abs()
+    if (data.sample.residual(factors).abs() > WINDOW * noise).sum() < _LEAST_UNFITTED * len(sizes):
         return
-    level, generator = others.median().item(), torch.Generator()
+    level, generator = sizes[sizes > WINDOW * noise].median().item(), torch.Generator()
     mask = None if data.mask is None else data.mask.contiguous()
     for dither in (share * level for share in _DITHERS if share * level > noise):
         values = torch.randn(data.shape, dtype=data.dtype, generator=generator.manual_seed(0))

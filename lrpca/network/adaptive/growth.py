@@ -3,6 +3,7 @@
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, on_host
 from lrpca.network.adaptive.components import most_rank, noise_edge, pruned
 from lrpca.network.adaptive.layers import GrowthLayer
 from lrpca.network.adaptive.patches import without_patches
@@ -24,7 +25,8 @@ def first_components(grow: GrowthLayer, data: Observations, zero: AdaptiveState)
     view = subsampled(zero.stage.data, bound)
     factors = grow(view, data.nothing, zero.stats, most_rank(data, bound), bound is not None)
     first = algebra.Change(factors)
-    return zero.at(factors, first.size, stage=zero.stage._replace(data=view, weakest=first.weakest))
+    size, weakest = on_host(first.size, first.weakest)
+    return zero.at(factors, size, stage=zero.stage._replace(data=view, weakest=weakest))
 
 
 def revised(grow: GrowthLayer, data: Observations, state: AdaptiveState) -> AdaptiveState:
@@ -33,13 +35,15 @@ def revised(grow: GrowthLayer, data: Observations, state: AdaptiveState) -> Adap
     gain, view, stats = equilibrated(data, state.factors, state.stats.clean, last.units)
     whole = algebra.scaled(state.factors, gain)
     least = UNDER_NOISE * noise_edge(view, stats.typical)
-    factors = pruned(without_patches(whole), least)
+    factors = _above(least, data, without_patches(whole))
     rank = algebra.rank_of(factors)
     room = most_rank(data, bound) - rank
     # If what was added last time has been dropped again, it would only be found again.
-    in_vain = rank <= last.rank_before and stats.typical > OF_USE * last.residual_before
+    in_vain = data.votes.agree(
+        (rank <= last.rank_before) & (stats.typical > OF_USE * last.residual_before)
+    )
     if in_vain and bound is not None:
-        factors = pruned(whole, least)  # The caller has room for it.
+        factors = _above(least, data, whole)  # The caller has room for it.
     elif room > 0 and not in_vain:
         factors = grow(view, factors, stats, room, bound is not None)
     grew = not in_vain and algebra.rank_of(factors) > rank
@@ -49,6 +53,14 @@ def revised(grow: GrowthLayer, data: Observations, state: AdaptiveState) -> Adap
     if grew:
         return AdaptiveState.beginning(stage, factors, measure(view, factors, stats.clean))
     return AdaptiveState.beginning(stage, factors, stats).but(layer=state.layer, moved=state.moved)
+
+
+def _above(least: Scalar, data: Observations, factors: Pair) -> Pair:
+    """Its components that are larger than `least`. A matrix with any other leaves its stack."""
+    if not data.stacked:
+        return pruned(factors, least)
+    data.votes.singles_out(algebra.weakest(factors) <= least)
+    return factors
 
 
 def grown_before_narrowing(
@@ -66,10 +78,10 @@ def grown_before_narrowing(
     return AdaptiveState.beginning(stage, factors, measure(stage.data, factors, broadest.clean))
 
 
-def without_false_components(factors: Pair, weakest: float, state: AdaptiveState) -> Pair:
+def without_false_components(factors: Pair, weakest: Scalar, state: AdaptiveState) -> Pair:
     """What a layer made of `state`, less the components that only outliers had suggested."""
     least = VANISHED * state.stage.weakest
-    if algebra.rank_of(factors) > 1 and weakest < least:
+    if algebra.rank_of(factors) > 1 and state.stage.data.votes.singles_out(weakest < least):
         factors = pruned(factors, least)
     if state.layer == 1 and algebra.rank_of(factors) != state.stage.rank_bound:
         factors = without_patches(factors)  # They are plainer now than when they were added.

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
+from lrpca.core.residuals.spectral import pull_svd
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.backends import is_cpu_no_grad
-from lrpca.kernels.scalars import Scalar, at_least, at_most
+from lrpca.kernels.residuals import mean_influence
+from lrpca.kernels.scalars import Scalar, at_least, at_most, beside, per_matrix
 from lrpca.kernels.steps import line_thresholds
 from lrpca.network.adaptive.components import new_components, pruned
 from lrpca.network.adaptive.newton import OwnGrams, newton_step
@@ -61,16 +63,27 @@ class _Thresholding(nn.Module):
         """The thresholds ζ with the softness s, and the step η."""
         weights = self.weights()
         like, scales, context = stats.scales.rows, stats.scales, features(stats, stillness)
-        if is_cpu_no_grad(*scales, *weights):  # In Python's floats, this is many times quicker.
+        if like.ndim == 1 and is_cpu_no_grad(*scales, *weights):
+            # In Python's floats, this is many times quicker.
             logs = [sum(map(operator.mul, row.tolist(), context)) for row in weights]
             (multiplier, softness, step), power = map(math.exp, logs[:3]), logs[3]
         else:
-            stacked = torch.stack(weights).to(like.device, like.dtype, non_blocking=True)
-            terms = (x if isinstance(x, Tensor) else like.new_full((), x) for x in context)
-            found = stacked @ torch.stack([term.to(like.dtype) for term in terms])
-            (multiplier, softness, step), power = found[:3].exp(), found[3]
-        threshold = line_thresholds(scales, stats.typical, multiplier, power)
+            found = beside(like, _weighted(torch.stack(weights), context, like.dtype))
+            found = found[..., None] if like.ndim > 1 else found
+            multiplier, softness, step, power = found.unbind(like.ndim - 1)
+            multiplier, softness, step = multiplier.exp(), softness.exp(), step.exp()
+        threshold = line_thresholds(scales, beside(like, stats.typical), multiplier, power)
         return Influence(threshold, softness, "smooth"), at_most(step, LARGEST_STEP)
+
+
+def _weighted(weights: Tensor, context: list[Scalar], dtype: torch.dtype) -> Tensor:
+    """θ · f for each row θ of `weights`, on a device if either is."""
+    if tensors := [x for x in context if isinstance(x, Tensor)]:
+        terms = torch.cat([torch.zeros_like(tensors[0]) + x for x in context], -1).to(dtype)
+    else:
+        terms = torch.tensor(context, dtype=dtype, device="cpu")
+    terms = beside(weights, terms) if terms.is_cpu else terms
+    return terms @ beside(terms, weights).to(dtype).T
 
 
 def features(stats: ResidualStats, stillness: Scalar) -> list[Scalar]:
@@ -91,6 +104,8 @@ class GrowthLayer(_Thresholding):
     less far above the noise.
     """
 
+    takes_stacks = True
+
     def forward(
         self, data: Observations, factors: Pair, stats: ResidualStats, room: int, expected: bool
     ) -> Pair:
@@ -99,10 +114,17 @@ class GrowthLayer(_Thresholding):
         if algebra.rank_of(new) == 0:
             return factors
         most = algebra.rank_of(factors) + room
-        grown = algebra.joined(factors, Pair(step * new.rows, new.cols))
+        grown = algebra.joined(factors, Pair(per_matrix(step) * new.rows, new.cols))
         if not (expected and algebra.rank_of(grown) == most):
             grown = without_patches(grown)
         return grown if algebra.rank_of(grown) <= most else pruned(grown, most=most)
+
+    def first(self, data: Observations, stats: ResidualStats, rank: int) -> Pair:
+        """The leading `rank` components of Y, with no test of whether noise would give them."""
+        influence, step = self.values(stats, stillness=0.0)
+        u, sigma, v = pull_svd(data, data.nothing, influence, rank)
+        weight = mean_influence(data.sample, data.nothing, influence)[1] * data.share
+        return algebra.balanced(u, step * sigma / at_least(weight, 1 / math.prod(data.shape)), v)
 
 
 class AdaptiveLayer(_Thresholding):
@@ -114,8 +136,10 @@ class AdaptiveLayer(_Thresholding):
     With W = 1 this is the paper's scaled gradient step. `newton_step` says how it is computed.
 
     A subclass overrides `values`, which is all that blocks and shards call. `forward` must keep its
-    fifth argument, which is passed when layers are queued on a GPU.
+    fifth argument, with which `Unrolled` says how the step is to be computed.
     """
+
+    takes_stacks = True
 
     def forward(
         self,

@@ -26,14 +26,18 @@ from torch import nn
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import mostly, some
+from lrpca.core.method import Gauge, SolvesStacks, takes_stacks
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, negated, on_host, read
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import growth, lookahead, polish
-from lrpca.network.adaptive.batch.model import BatchNetwork, takes_rank
+from lrpca.network.adaptive import choice, growth, polish
 from lrpca.network.adaptive.handover import Handover
 from lrpca.network.adaptive.layers import THRESHOLD, AdaptiveLayer, GrowthLayer
+from lrpca.network.adaptive.patches import may_hold_patches
 from lrpca.network.adaptive.state import AdaptiveState
+from lrpca.network.adaptive.statistics import ResidualStats, measure_on_device, sample_size
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.files import shipped_covariance_weights
 from lrpca.network.unfolded import UnfoldedNetwork
@@ -42,9 +46,16 @@ from lrpca.network.unfolded import UnfoldedNetwork
 _WIDE_THRESHOLD = 5.0
 # The layers that a second try gets. It starts near its answer, or is of no use.
 _SECOND_TRY = 40
+# In a stack each line has a Gram matrix of its own: up to this rank, and with so many entries for
+# each of its unknowns.
+_MOST_STACKED_RANK, _LINE_PER_RANK = 16, 4
 
 
-class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
+def _most_stacked_rank(shape: tuple[int, int]) -> int:
+    return min(_MOST_STACKED_RANK, min(shape) // _LINE_PER_RANK)
+
+
+class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
     """Learned robust PCA that measures its thresholds from the residual and finds its own rank.
 
     Args:
@@ -56,6 +67,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
     architecture = "lrpca"
     needs_rank = False
     default_max_iter = 200
+    takes_stacks = True
     predicts = True
     """Whether data with no rank goes on to the layers for real data."""
 
@@ -80,27 +92,32 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         if state.finished:
             return state
         state = state.remeasured()
-        if state.has_narrowed:
+        if data.votes.singles_out(state.has_narrowed):
             state = growth.grown_before_narrowing(self.initial, data, state)
-        if state.has_stalled:
+        if mostly(state.has_stalled):
             state = growth.revised(self.initial, data, state)
 
-        stepped = state.queued_result or self.layer_at(state.layer)(
-            state.stage.data, state.scaled, state.stats, state.stillness
-        )
+        view, before = state.stage.data, state.scaled
+        stepped = self.layer_at(state.layer)(view, before, state.stats, state.stillness)
+        change, measured = algebra.Change(stepped, before), None
+        figures = [change.size, change.distance, change.weakest]
+        if data.stacked:  # The next layer's statistics come with them, in the same wait.
+            clean = state.stats.clean
+            measured = measure_on_device(view, stepped, clean, sample_size(clean), change.size)
+            figures += measured[1:]
+        size, moved, weakest, *rest = on_host(*figures)
 
-        change = algebra.Change(stepped, state.scaled)
-        if not math.isfinite(change.size):
+        if data.votes.singles_out(negated(size < math.inf)):
             return state.at(stepped, finished=True)  # The driver reports it.
-        kept = growth.without_false_components(stepped, change.weakest, state)
-        size = change.size if kept is stepped else None
-        state = state.after_layer(kept, size, change.distance)
+        kept = growth.without_false_components(stepped, weakest, state)
+        state = state.after_layer(kept, size if kept is stepped else None, moved)
+        if measured is not None:
+            return state.but(measured=ResidualStats(measured.scales, *rest))
         return polish.finished(data, state) if state.has_settled else state
 
     def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
         """`step` again and again, until the layers for real data take over, if they do."""
-        states = lookahead.steps(self.step, self.layers, data, state, most)
-        return self._handover(data).watching(state, states, most)
+        return self._handover(data).watching(state, super().steps(data, state, most), most)
 
     def is_finished(self, state: AdaptiveState) -> bool:
         return state.finished
@@ -119,13 +136,27 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState]):
         """The data's own, except that a line is held to be large only if its estimate is."""
         return shrinking_gains(state.factors, state.stage.units)
 
-    def for_batch(self, values: torch.Tensor, rank: int | None) -> BatchNetwork | None:
-        """Only for these very classes, since a subclass may do anything in its layers."""
-        layers: list[Any] = [self.initial, *self.layers, self.tail]
-        kinds = [AdaptiveNetwork, GrowthLayer, *[AdaptiveLayer] * (len(layers) - 1)]
-        if list(map(type, [self, *layers])) != kinds or not takes_rank(rank, values):
-            return None
-        return BatchNetwork([torch.stack(layer.weights()) for layer in layers], values, rank)
+    def suits_stack(self, shape: tuple[int, int], rank: int | None) -> bool:
+        parts = [self, self.initial, *self.layers, self.tail]
+        plain = all(part is not None and takes_stacks(part) for part in parts)
+        return plain and (rank or 1) <= _most_stacked_rank(shape)
+
+    def gauge(self, state: AdaptiveState) -> Gauge:
+        stage, stats = state.stage, state.measured or state.stats
+        if stage.rank_bound is None and state.layer == 1:
+            # A second stage like this one would make the case against a low rank.
+            doubtful = (stage.rank_before > 0) & (2 * choice.shortfall(state) > 1)
+            too_high = algebra.rank_of(state.factors) >= _most_stacked_rank(stage.data.shape)
+            stage.data.votes.singles_out(doubtful | too_high)
+        moved = state.moved if state.layer else state.size
+        return Gauge(state.size, moved, stats.worst, state.has_settled)
+
+    def stands(self, state: AdaptiveState, exact: bool) -> Scalar:
+        # A component that fills the caller's rank is kept, even if it is a patch.
+        stands = True if exact else choice.is_done(state)
+        if some(stands) and algebra.rank_of(state.factors) != state.stage.rank_bound:
+            return stands & ~read(may_hold_patches(state.scaled))
+        return stands
 
     def exact_only(self) -> "AdaptiveNetwork":
         """The same exact-recovery layers, for a caller that needs a low rank whatever the data."""

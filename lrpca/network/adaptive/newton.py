@@ -8,7 +8,7 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair, steps
 from lrpca.kernels.reference.gram import inverse
-from lrpca.kernels.scalars import Scalar, on_host
+from lrpca.kernels.scalars import Scalar, beside, on_host, per_matrix
 from lrpca.network.adaptive.statistics import ResidualStats
 
 # Lines whose residuals are more than this many times the typical ones count for less.
@@ -43,23 +43,27 @@ def newton_step(
 
     A long line's weighted Gram matrix is close to a multiple of the unweighted one, and then one
     pass updates both factors. Short lines get their own Gram matrices, and the sides take turns.
-    Finding out which it is means waiting for a device, unless `own_grams` says so.
+    Finding out which it is means waiting for a device, unless `own_grams` says so. A stack does not
+    wait: its lines get their own Gram matrices whenever those fit in memory.
     """
-    sides = _regressors(factors, stats)
-    own_grams = own_grams or _needs_own_grams(data, sides, stats)
-    if not any(own_grams):
+    typical, rank, sides = beside(factors.rows, stats.typical), algebra.rank_of(factors), None
+    if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
+        own_grams = False, False
+    elif own_grams is None and data.stacked:
+        own_grams = True, True
+    if own_grams is None or not any(own_grams):
+        sides = steps.regressors(factors, stats.scales, _TRUSTED * typical)
+        own_grams = own_grams or _needs_own_grams(data, sides, stats)
+    if sides is not None and not any(own_grams):
         sums = data.sweep(factors, influence, sides.probes, sides.leverage)
         return steps.step_factors(factors, sides.probes, sums, step, LEAST_CURVATURE)
     # At full rank nothing is noise, and shrinking towards a prior would only hold the fit back.
-    noise = stats.typical if algebra.rank_of(factors) < min(data.shape) else 0.0
+    noise = typical if rank < min(data.shape) else 0.0
     for side in (0, 1) if data.shape[0] >= data.shape[1] else (1, 0):
-        weights = line_weights(stats.scales[1 - side], stats.typical)
-        factors = _step_side(data, factors, influence, step, side, weights, own_grams[side], noise)
+        weights = line_weights(stats.scales[1 - side], typical)
+        prior = prior_of(factors[side], noise) if own_grams[side] else None
+        factors = step_side(data, factors, influence, step, side, weights, prior)
     return factors
-
-
-def needs_own_grams(data: Observations, factors: Pair, stats: ResidualStats) -> OwnGrams:
-    return _needs_own_grams(data, _regressors(factors, stats), stats)
 
 
 def prior_of(factor: Tensor, noise: Scalar) -> Tensor:
@@ -67,22 +71,16 @@ def prior_of(factor: Tensor, noise: Scalar) -> Tensor:
 
     As a ridge it steadies lines with few clean entries, and it vanishes with the residual.
     """
-    return noise**2 * len(factor) * inverse(factor.T @ factor)
+    return per_matrix(noise**2 * factor.shape[-2]) * inverse(factor.mT @ factor)
 
 
 def own_gram_moves(rows: Tensor, pull: Tensor, gram_sums: Tensor, prior: Tensor) -> Tensor:
     """(Ψᵢ R − Lᵢ P) (Rᵀ diag(Wᵢ) R + P)⁻¹ for each of the `rows` Lᵢ, with P the `prior`."""
-    return algebra.solve(algebra.grams_from(gram_sums, rows.shape[1]) + prior, pull - rows @ prior)
-
-
-def _regressors(factors: Pair, stats: ResidualStats) -> steps.Regressors:
-    return steps.regressors(factors, stats.scales, _TRUSTED * stats.typical)
+    return algebra.solve(gram_sums + algebra.packed(prior), pull - rows @ prior)
 
 
 def _needs_own_grams(data: Observations, sides: steps.Regressors, stats: ResidualStats) -> OwnGrams:
     rank, kept = algebra.rank_of(sides.probes), data.share * stats.clean
-    if max(data.shape) * rank**2 > algebra.MOST_GRAM_ENTRIES:
-        return False, False
     largest = on_host(*sides.largest[::-1])
     # How far a line's Gram matrix strays from the average when it keeps a random share.
     strays = (2 * math.sqrt(abs(each) * max(1 - kept, _LEAST_DROPPED) / kept) for each in largest)
@@ -90,17 +88,19 @@ def _needs_own_grams(data: Observations, sides: steps.Regressors, stats: Residua
     return tuple(stray > _STRAY + _FURTHER_STRAY * dearness for stray in strays)
 
 
-def _step_side(
+def step_side(
     data: Observations,
     factors: Pair,
     influence: Influence,
     step: Scalar,
     side: int,
     weights: Tensor,
-    own_grams: bool,
-    noise: Scalar,
+    prior: Tensor | None,
 ) -> Pair:
-    """Update the left factor (side 0) or the right one (side 1), with the other held."""
+    """Update the left factor (side 0) or the right one (side 1), with the other held.
+
+    With a `prior` each line gets a Gram matrix of its own, and with none they share one.
+    """
     own, other = factors[side], factors[1 - side]
 
     def sweep(probe: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,12 +108,12 @@ def _step_side(
         sums = data.sweep(factors, influence, *(p.swap() if side else p for p in pairs))
         return sums.pull[side], sums.weight[side]
 
-    if own_grams:
+    if prior is not None:
         pull, sums = sweep(
-            other * weights[:, None], algebra.outer_products(other) * weights[:, None]
+            other * weights[..., None], algebra.outer_products(other) * weights[..., None]
         )
-        move = own_gram_moves(own, pull, sums, prior_of(own, noise))
+        move = own_gram_moves(own, pull, sums, prior)
     else:
         move = steps.correction(*sweep(*steps.probe_and_leverage(other, weights)), LEAST_CURVATURE)
-    moved = own + step * move
+    moved = own + per_matrix(step) * move
     return Pair(other, moved) if side else Pair(moved, other)

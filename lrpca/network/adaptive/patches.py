@@ -6,13 +6,18 @@ most rows and in most columns, and sparse is what an outlier means.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import spread_indices
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import beside
+from lrpca.kernels.thin import qr
 
 # A sparse direction is sought on this many lines, from this many of them as starts.
-_SAMPLE, _STARTS = 512, 24
+_SAMPLE, _STARTS = 512, 8
+# Of inverse iteration, which stands in for the least eigenvector.
+_INVERSE_ROUNDS = 2
 # Among fewer lines for each component, some direction is sparse by chance.
 _LINES_PER_RANK = 10
 # The search narrows its window round by round. From a good start it takes the last few rounds only.
@@ -27,9 +32,12 @@ _FAINT = 0.1
 
 
 def without_patches(factors: Pair) -> Pair:
-    """The factors less any patches, unless patches are what the matrix is mostly made of."""
+    """The factors less any patches, unless patches are what the matrix is mostly made of.
+
+    A stack is left as it is. Those of its matrices that `may_hold_patches` are solved alone.
+    """
     rank = algebra.rank_of(factors)
-    if rank < 2 or min(_SAMPLE, *(len(factor) for factor in factors)) < _LINES_PER_RANK * rank:
+    if factors.rows.ndim > 2 or not _can_tell(factors):
         return factors
     rest, area = factors, 0.0
     while (found := _find_patch(Pair(*(f.detach() for f in rest)))) is not None:
@@ -40,6 +48,21 @@ def without_patches(factors: Pair) -> Pair:
         if max(area, extent) > _LARGEST_AREA or 2 * algebra.rank_of(rest) < rank:
             return factors
     return rest
+
+
+def may_hold_patches(factors: Pair) -> Tensor:
+    """For each matrix of a stack: whether some direction is sparse, and its partner too."""
+    found = torch.zeros_like(factors.rows[:, 0, :1], dtype=torch.bool)
+    for own, other in (factors, factors.swap()) if _can_tell(factors) else ():
+        directions, sparse = _directions(own)
+        partners = _directions(other, own.mT @ own @ directions)[1]
+        found |= (sparse & partners).any(1, keepdim=True)
+    return found
+
+
+def _can_tell(factors: Pair) -> bool:
+    lines = min(_SAMPLE, *(factor.shape[-2] for factor in factors))
+    return 2 <= algebra.rank_of(factors) <= lines / _LINES_PER_RANK
 
 
 def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, Pair] | None:
@@ -76,21 +99,33 @@ def _find_patch(factors: Pair) -> tuple[Tensor, Tensor, Pair] | None:
 
 def _sparse_directions(factor: Tensor, starts: Tensor | None = None) -> Tensor:
     """Coefficients c, one a column, for which `factor @ c` is mostly near zero."""
-    sample = factor[spread_indices(len(factor), _SAMPLE).to(factor.device)]
-    basis, triangle = torch.linalg.qr(sample)
-    basis = basis * len(basis) ** 0.5
-    # Reweighted least squares on the sum of log(1 + (entry / width)²).
+    directions, sparse = _directions(factor, starts)
+    return directions[:, sparse]
+
+
+def _directions(factor: Tensor, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The sparsest direction near each of `starts`, and whether that is sparse.
+
+    By reweighted least squares on the sum of log(1 + (entry / width)²). With no `starts`, they are
+    the lines with the most leverage, as those of a patch have.
+    """
+    picked = beside(factor, spread_indices(factor.shape[-2], _SAMPLE))
+    basis, triangle = qr(factor.index_select(-2, picked))
+    basis = basis * len(picked) ** 0.5
     if starts is None:
-        directions, widths = basis[spread_indices(len(basis), _STARTS).to(basis.device)], WIDTHS
+        most = basis.square().sum(-1, keepdim=True).topk(_STARTS, -2).indices
+        directions, widths = basis.take_along_dim(most, -2), WIDTHS
     else:
-        directions, widths = (triangle @ starts).T, WIDTHS[-LAST_ROUNDS:]
+        directions, widths = (triangle @ starts).mT, WIDTHS[-LAST_ROUNDS:]
+    products, directions = algebra.outer_products(basis), normalize(directions, dim=-1)
     for width in widths:
-        directions = torch.nn.functional.normalize(directions, dim=1)
-        weights = 1 / (width**2 + (directions @ basis.T).square())
-        grams = (weights[:, None] * basis.T) @ basis
-        directions = torch.linalg.eigh(grams).eigenvectors[:, :, 0]
-    sparse = (directions @ basis.T).abs().median(1).values < SPARSE
-    return torch.linalg.solve_triangular(triangle, directions[sparse].T, upper=True)
+        weights = (directions @ basis.mT).square_().add_(width**2).reciprocal_()
+        grams = weights @ products
+        for _ in range(_INVERSE_ROUNDS):
+            directions = algebra.solve(grams, directions)
+        directions = normalize(directions, dim=-1, eps=torch.finfo(basis.dtype).tiny)
+    sparse = 2 * ((directions @ basis.mT).abs_() < SPARSE).sum(-1) >= len(picked)
+    return torch.linalg.solve_triangular(triangle, directions.mT, upper=True), sparse
 
 
 def _bulk(vector: Tensor) -> float:

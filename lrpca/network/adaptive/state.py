@@ -1,7 +1,7 @@
 """Where a run stands. A stage is the stretch of layers between two revisions of the rank."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,10 +10,11 @@ import torch
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.copies import copy_as
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import every, mostly, some
 from lrpca.core.method import State
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
-from lrpca.kernels.scalars import Scalar
+from lrpca.kernels.scalars import Scalar, at_least, at_most, choose
 from lrpca.network.adaptive.statistics import ResidualStats, equilibrated, measure
 from lrpca.network.adaptive.subsample import Subsample
 
@@ -47,10 +48,10 @@ class Stage(NamedTuple):
     """Those that brought the rows and columns of the residual to one size, when it began."""
     data: Observations
     """The data under `gain`. The layers work on this."""
-    weakest: float = 0.0
+    weakest: Scalar = 0.0
     """The smallest singular value when it began."""
     rank_before: int = 0
-    residual_before: float = math.inf
+    residual_before: Scalar = math.inf
     """The rank and the typical deviation just before it began."""
     grew: bool = True
     """Whether it began with new components. Only a stage that found none can be the last."""
@@ -61,28 +62,22 @@ class Trend(NamedTuple):
 
     broadest: ResidualStats
     """The last statistics before the share of clean entries fell by much."""
-    lowest_typical: float = math.inf
-    lowest_worst: float = math.inf
-    plateau: int = 0
+    lowest_typical: Scalar = math.inf
+    lowest_worst: Scalar = math.inf
+    plateau: Scalar = 0
     """The layers since either of those last fell."""
 
     def after(self, stats: ResidualStats) -> "Trend":
         broadest, typical, worst, plateau = self
-        if stats.clean > _AS_BROAD * broadest.clean:
-            broadest = stats._replace(clean=max(stats.clean, broadest.clean))
-        if stats.typical < FALLING * typical or stats.worst < FALLING * worst:
-            return Trend(broadest, min(typical, stats.typical), min(worst, stats.worst))
-        return Trend(broadest, typical, worst, plateau + 1)
-
-
-class Queued(NamedTuple):
-    """A layer that a device has run ahead of its turn; see `lookahead`."""
-
-    before: Pair
-    sampled: int
-    """The entries of each line that were measured."""
-    stats: ResidualStats
-    after: Pair
+        broadest = stats if some(stats.clean > _AS_BROAD * broadest.clean) else broadest
+        broadest = broadest._replace(clean=at_least(stats.clean, self.broadest.clean))
+        falls = (stats.typical < FALLING * typical) | (stats.worst < FALLING * worst)
+        return Trend(
+            broadest,
+            choose(falls, at_most(stats.typical, typical), typical),
+            choose(falls, at_most(stats.worst, worst), worst),
+            choose(falls, 0, plateau + 1),
+        )
 
 
 @dataclass(frozen=True)
@@ -95,21 +90,22 @@ class AdaptiveState(State):
     trend: Trend
     layer: int = 0
     """The layers run since the rank last grew."""
-    moved: float = math.inf
+    moved: Scalar = math.inf
     """The root mean square of the last layer's change."""
-    size: float | None = None
+    size: Scalar = None
     """The root mean square of the product of `scaled`, if that is known."""
     finished: bool = False
     cut_short: bool = False
     """Whether it finished only because a second try had used up its layers."""
     prediction: Prediction | None = None
     """What the layers for real data found, if they have taken over."""
-    queue: Sequence[Queued] = ()
+    measured: ResidualStats | None = None
+    """Of the residual of `scaled`, if it has been measured already."""
 
     @staticmethod
     def at_zero(data: Observations, rank_bound: int | None) -> "AdaptiveState":
         gain, view, stats = equilibrated(data, data.nothing, 1.0)
-        if stats.clean < _SURE_SAMPLE:
+        if mostly(stats.clean < _SURE_SAMPLE):
             gain, view, stats = equilibrated(data, data.nothing, stats.clean)
         stage = Stage(rank_bound, gain, gain, view)
         return AdaptiveState(data.nothing, stage, data.nothing, stats, Trend(stats))
@@ -124,13 +120,13 @@ class AdaptiveState(State):
     def but(self, **changes: Any) -> "AdaptiveState":
         return copy_as(AdaptiveState, self, **changes)
 
-    def at(self, scaled: Pair, size: float | None = None, **changes: Any) -> "AdaptiveState":
+    def at(self, scaled: Pair, size: Scalar = None, **changes: Any) -> "AdaptiveState":
         """With other factors, which are given under the stage's gain."""
         factors = algebra.unscaled(scaled, self.stage.gain)
-        return self.but(factors=factors, scaled=scaled, size=size, **changes)
+        return self.but(factors=factors, scaled=scaled, size=size, measured=None, **changes)
 
-    def after_layer(self, scaled: Pair, size: float | None, moved: float) -> "AdaptiveState":
-        return self.at(scaled, size, layer=self.layer + 1, moved=moved, queue=self.queue[1:])
+    def after_layer(self, scaled: Pair, size: Scalar, moved: Scalar) -> "AdaptiveState":
+        return self.at(scaled, size, layer=self.layer + 1, moved=moved)
 
     def restarted(self, rank_bound: int | None) -> "AdaptiveState":
         """As the start of another solve, which knows of no earlier search for components."""
@@ -140,12 +136,9 @@ class AdaptiveState(State):
     def remeasured(self) -> "AdaptiveState":
         """With the statistics of the present residual."""
         stage, trend = self.stage, self.trend
-        if not stage.grew and trend.plateau >= PATIENCE:
+        if not stage.grew and every(trend.plateau >= PATIENCE):
             return self.but(trend=trend._replace(plateau=trend.plateau + 1))
-        if self.queued_result:
-            stats = self.queue[0].stats.on_host()
-        else:
-            stats = measure(stage.data, self.scaled, self.stats.clean, self.size)
+        stats = self.measured or measure(stage.data, self.scaled, self.stats.clean, self.size)
         state = self.but(stats=stats, trend=trend.after(stats))
         if isinstance(stage.data, Subsample) and (
             state.has_stalled
@@ -157,24 +150,23 @@ class AdaptiveState(State):
         return state
 
     @property
-    def queued_result(self) -> Pair | None:
-        """What the next layer makes of these factors, if a device has run it already."""
-        return self.queue[0].after if self.queue and self.queue[0].before is self.scaled else None
-
-    @property
-    def stillness(self) -> float:
+    def stillness(self) -> Scalar:
         return stillness_after(self.moved, self.stats.typical)
 
     @property
-    def has_stalled(self) -> bool:
+    def has_stalled(self) -> Scalar:
         """Whether the layers can do little more at this rank, so that it is time to revise it."""
-        stage, typical = self.stage, self.stats.typical
-        on_plateau = self.layer >= LONG_STAGE and self.trend.plateau > 0
-        searchable = stage.grew or typical < WORTH_ANOTHER_SEARCH * stage.residual_before
-        return searchable and (self.moved < STALLED * typical or on_plateau)
+        on_plateau = (self.layer >= LONG_STAGE) & (self.trend.plateau > 0)
+        return self.is_searchable & ((self.moved < STALLED * self.stats.typical) | on_plateau)
 
     @property
-    def has_narrowed(self) -> bool:
+    def is_searchable(self) -> Scalar:
+        """Whether another search for components could find what the last one did not."""
+        stage = self.stage
+        return stage.grew | (self.stats.typical < WORTH_ANOTHER_SEARCH * stage.residual_before)
+
+    @property
+    def has_narrowed(self) -> Scalar:
         """Whether the thresholds have closed in on a part of the entries that looked clean.
 
         Those may be the truly clean ones. But if the factors take few values, or are sparse, a rank
@@ -183,15 +175,16 @@ class AdaptiveState(State):
         return self.stats.clean < NARROWED * self.trend.broadest.clean
 
     @property
-    def has_settled(self) -> bool:
+    def has_settled(self) -> Scalar:
         """Whether the rank is final, and the last move was small beside the error of the fit."""
-        if self.stage.grew or not self.trend.plateau:
+        if self.stage.grew or not some(self.trend.plateau > 0):
             return False
         data = self.stage.data
-        error = self.stats.worst * math.sqrt(data.free_share(algebra.rank_of(self.scaled)))
-        rounding = ROUNDINGS * torch.finfo(data.dtype).eps * algebra.rms(self.scaled)
+        error = self.stats.worst * data.free_share(algebra.rank_of(self.scaled)) ** 0.5
+        size = algebra.rms(self.scaled) if self.size is None else self.size
+        rounding, plateau = ROUNDINGS * torch.finfo(data.dtype).eps * size, self.trend.plateau
         # Real data can drift for long along directions that change the residual by nothing.
-        return self.moved <= max(SETTLED * self.trend.plateau * error, rounding)
+        return (plateau > 0) & (self.moved <= at_least(SETTLED * plateau * error, rounding))
 
 
 SolveExactly = Callable[[Observations, int | None, AdaptiveState | None], AdaptiveState]

@@ -11,9 +11,10 @@ from lrpca.core.data.observations import Observations
 from lrpca.core.residuals.lines import fitted_shares, level_after, line_ratios
 from lrpca.core.residuals.noise import discounted
 from lrpca.kernels import Pair
-from lrpca.kernels.reference.quantiles import row_quantiles, weighted_median
+from lrpca.kernels.reference.peak import typical_of
+from lrpca.kernels.reference.quantiles import row_quantiles, smooth_quantile, weighted_median
 from lrpca.kernels.residuals import survey
-from lrpca.kernels.scalars import Scalar, at_least, at_most, on_host
+from lrpca.kernels.scalars import Scalar, at_least, at_most, beside, on_host
 from lrpca.kernels.spec import Survey
 
 # Lines are measured at this quantile of their clean entries, from a sample that puts _ORDER
@@ -35,6 +36,8 @@ _MOST_SAMPLING_ERROR = 0.6
 UNEVEN = 2.5
 # Gains last for a whole stage, so after the first they get a sample this many times as large.
 _CAREFUL = 4
+# `measure_smoothly` rounds to one part in so many.
+_STEPS = 64
 
 
 class ResidualStats(NamedTuple):
@@ -57,13 +60,13 @@ class ResidualStats(NamedTuple):
         return ResidualStats(self.scales, *on_host(*self[1:]))
 
 
-def sample_size(clean: float) -> int:
+def sample_size(clean: Scalar) -> int:
+    """The entries of each line to measure, for a share of clean ones that is on the host."""
+    clean = clean.median().item() if isinstance(clean, Tensor) else clean
     return int(2 ** math.ceil(math.log2(_ORDER / (LEVEL * clean))))
 
 
-def measure(
-    data: Observations, factors: Pair, clean: float, rms: float | None = None
-) -> ResidualStats:
+def measure(data: Observations, factors: Pair, clean: Scalar, rms: Scalar = None) -> ResidualStats:
     """Measure the residual. `clean` is the share of clean entries as last measured.
 
     `rms` is that of the product, if it is known.
@@ -72,7 +75,7 @@ def measure(
 
 
 def measure_on_device(
-    data: Observations, factors: Pair, clean: Scalar, size: int, rms: float | None = None
+    data: Observations, factors: Pair, clean: Scalar, size: int, rms: Scalar = None
 ) -> ResidualStats:
     """As `measure`, on `size` entries a line and with no wait for a device.
 
@@ -80,26 +83,58 @@ def measure_on_device(
     them out as outliers.
     """
     rank = algebra.rank_of(factors)
-    levels = [level_after(share, LEVEL * clean) for share in fitted_shares(data, rank)]
-    floor = least_scale(data.dtype, rms or algebra.rms_scalar(factors))
+    levels, floor, discount = _terms(data, factors, clean, rms)
     # Where zeros abound a fit matches them long before the rest, so they are a poor guide.
-    many_zeros = 0 < data.nonzero_share < (_MANY_ZEROS if rank else 1)
-    count = (data.nonzero_sample if many_zeros else data.sample).values.shape[0]
-    discount = discounted(data.free_share(rank) if rank else FIRST_DISCOUNT) * count
-    if many_zeros:
+    if 0 < data.nonzero_share < (_MANY_ZEROS if rank else 1):
         sides = (_beyond_zeros(data, factors, size, side, at) for side, at in enumerate(levels))
-        found = survey(data.nonzero_sample, factors, Pair(*sides), floor, discount)
+        count = len(data.nonzero_sample.values)
+        found = survey(data.nonzero_sample, factors, Pair(*sides), floor, discount * count)
     else:
-        found = data.survey(factors, size, levels, floor, discount)
-    return summary(found, count, max(rank, 1) * max(data.shape) / data.count)
+        count = data.sample_count
+        found = data.survey(factors, size, levels, floor, discount * count)
+    return _summary(data, rank, found, count)
+
+
+def measure_smoothly(data: Observations, factors: Pair, clean: Scalar) -> ResidualStats:
+    """As `measure_on_device`, for a stack, and with a gradient that is the true one.
+
+    Counts jump whenever one residual crosses an edge. So what comes of them is rounded, and then
+    seldom moves at all. What does move is a smooth quantile of each line.
+    """
+    (levels, floor, discount), count = _terms(data, factors, clean, None), data.sample_count
+    lines = data.line_residuals(factors, sample_size(1.0))
+    quantiles = Pair(*map(smooth_quantile, lines, levels))
+    found = survey(data.sample, factors, quantiles, floor, discount * count)
+    rounding = _rounded(found.deviation.log2()).exp2() / found.deviation
+    scales = Pair(*(side * rounding for side in found.scales))
+    found = found._replace(scales=scales, typical=typical_of(scales))
+    stats = _summary(data, algebra.rank_of(factors), found, count)
+    tail, error = _rounded(stats.near_misses ** (1 / 3)) ** 3, _rounded(stats.sampling_error)
+    return stats._replace(clean=_rounded(stats.clean), near_misses=tail, sampling_error=error)
+
+
+def _rounded(value: Tensor) -> Tensor:
+    return (value * _STEPS).round() / _STEPS
+
+
+def _terms(
+    data: Observations, factors: Pair, clean: Scalar, rms: Scalar
+) -> tuple[list[Scalar], Scalar, Scalar]:
+    """The level of each side's quantiles, the least scale, and the share to discount."""
+    rank, level = algebra.rank_of(factors), beside(factors.rows, LEVEL * clean)
+    levels = [level_after(share, level) for share in fitted_shares(data, rank)]
+    floor = least_scale(data.dtype, algebra.rms_scalar(factors) if rms is None else rms)
+    return levels, floor, discounted(data.free_share(rank) if rank else FIRST_DISCOUNT)
 
 
 def least_scale(dtype: torch.dtype, rms: Scalar) -> Scalar:
     return at_least(torch.finfo(dtype).eps * _OF_A_ROUNDING * rms, _LEAST_SCALE)
 
 
-def summary(found: Survey, count: Scalar, unknowns: Scalar) -> ResidualStats:
-    """Of a survey of `count` entries. A short line has `unknowns` for each of its own."""
+def _summary(data: Observations, rank: int, found: Survey, count: Scalar) -> ResidualStats:
+    # For each entry of a short line.
+    unknowns = beside(found.scales.rows, max(rank, 1) * max(data.shape) / data.count)
+    count = beside(found.scales.rows, count)
     clean = at_most(at_least(at_least(found.clean, 1.0) / count, _LEAST_CLEAN), 1.0)
     return ResidualStats(
         scales=found.scales,
@@ -112,7 +147,7 @@ def summary(found: Survey, count: Scalar, unknowns: Scalar) -> ResidualStats:
 
 
 def equilibrated(
-    data: Observations, factors: Pair, clean: float, units: Pair | None = None
+    data: Observations, factors: Pair, clean: Scalar, units: Pair | None = None
 ) -> tuple[Pair, Observations, ResidualStats]:
     """Gains that bring the residual's lines to one size, the data under them, and its statistics.
 
