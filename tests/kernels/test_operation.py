@@ -193,15 +193,19 @@ def test_autocast_leaves_the_pass_in_the_dtype_of_the_gains(strided):
 
 
 def test_small_kernels_stand_aside_for_tensors_that_they_cannot_read():
-    factors = Pair(torch.randn(4, 9, 2), torch.randn(4, 7, 2))
-    least = Pair(torch.zeros(4, 9), torch.zeros(4, 7))
-    expected = thin.shrinking_gains(factors, least)
-    compiled = torch.compile(thin.shrinking_gains, fullgraph=True, backend="aot_eager")
-    assert_close(compiled(factors, least), expected)
-    assert_close(torch.vmap(thin.shrinking_gains)(factors, least), expected)
+    def gains(left, right):
+        least = Pair(0 * left[..., 0], 0 * right[..., 0])
+        return tuple(thin.shrinking_gains(Pair(left, right), least))
+
+    factors = [x.detach() for x in batch()[4:6]]
+    for transformed in (
+        torch.vmap(gains),
+        torch.compile(gains, fullgraph=True, backend="aot_eager"),
+    ):
+        assert_close(transformed(*factors), gains(*factors))
     with FakeTensorMode():
-        assert not is_cpu(fake := torch.ones(1)) and not is_cpu(least.rows)
-    assert not is_cpu(fake) and is_cpu(least.rows)
+        assert not is_cpu(fake := torch.ones(1)) and not is_cpu(factors[0])
+    assert not is_cpu(fake) and is_cpu(factors[0])
 
 
 def test_the_operation_does_not_import_dynamo():

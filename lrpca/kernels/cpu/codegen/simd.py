@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-WORD, _INDEX, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
+WORD, INDEX, POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 DOUBLE = ir.DoubleType()
 _CACHE_LINE = 64
 # The most numbers that a kernel can report.
@@ -131,14 +131,14 @@ class Pointer:
     def load_where(self, mask: Value) -> Value:
         """Zeros in the other lanes, whose memory is not touched."""
         kind = ir.VectorType(self.element, mask.raw.type.count)
-        arguments = (self.raw, _INDEX(1), mask.raw, kind(None))
+        arguments = (self.raw, INDEX(1), mask.raw, kind(None))
         return Value(
             self.code, self.code.call(f"llvm.masked.load.{_name(kind)}.p0", kind, *arguments)
         )
 
     def store_where(self, mask: Value, value: Value) -> None:
         name = f"llvm.masked.store.{_name(value.raw.type)}.p0"
-        self.code.call(name, ir.VoidType(), value.raw, self.raw, _INDEX(1), mask.raw)
+        self.code.call(name, ir.VoidType(), value.raw, self.raw, INDEX(1), mask.raw)
 
     def __getitem__(self, offset: Operand) -> Value:
         return (self + offset).load()
@@ -155,7 +155,7 @@ class Pointer:
 
     def prefetch(self) -> None:
         """Start moving this address into the second-level cache. Any address is safe."""
-        self.code.call("llvm.prefetch.p0", ir.VoidType(), self.raw, *map(_INDEX, (0, 2, 1)))
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), self.raw, *map(INDEX, (0, 2, 1)))
 
 
 class View(NamedTuple):
@@ -265,7 +265,7 @@ class Code:
 
     def clear(self, memory: Pointer, count: Operand) -> None:
         size = self.word(count) * (bits_of(memory.element) // 8)
-        self.call("memset", POINTER, memory.raw, _INDEX(0), size.raw)
+        self.call("memset", POINTER, memory.raw, INDEX(0), size.raw)
 
     def copy(self, target: Pointer, source: Pointer, count: Value) -> None:
         self.call(
@@ -276,7 +276,7 @@ class Code:
         return Variable(self.constant(0, element, lanes))
 
     def total(self, vector: Value) -> Value:
-        return Value(self, self.builder.extract_element(self.totals([vector]).raw, _INDEX(0)))
+        return Value(self, self.builder.extract_element(self.totals([vector]).raw, INDEX(0)))
 
     def largest(self, vector: Value) -> Value:
         return self.intrinsic("vector.reduce.fmax", vector, result=vector.raw.type.element)
@@ -286,10 +286,10 @@ class Code:
 
     def first_lanes(self, count: Value, lanes: int) -> Value:
         """A mask. `count` may be negative, or more than there are."""
-        return self.lane_numbers(lanes) < count.at_most(lanes).to(_INDEX)
+        return self.lane_numbers(lanes) < count.at_most(lanes).to(INDEX)
 
     def lane_numbers(self, lanes: int) -> Value:
-        return Value(self, ir.VectorType(_INDEX, lanes)(list(range(lanes))))
+        return Value(self, ir.VectorType(INDEX, lanes)(list(range(lanes))))
 
     def lanes(self, element: Any) -> int:
         return 8 * self.register_bytes // bits_of(element)
@@ -316,11 +316,11 @@ class Code:
         return self._splat(a, b.type), b
 
     def _splat(self, scalar: Any, kind: Any) -> Any:
-        first = self.builder.insert_element(kind(ir.Undefined), scalar, _INDEX(0))
+        first = self.builder.insert_element(kind(ir.Undefined), scalar, INDEX(0))
         return self._shuffled([first], [0] * kind.count)
 
     def _shuffled(self, vectors: list[Any], picks: Any) -> Any:
-        order = ir.VectorType(_INDEX, len(picks))(list(picks))
+        order = ir.VectorType(INDEX, len(picks))(list(picks))
         return self.builder.shuffle_vector(vectors[0], vectors[-1], order)
 
     def totals(self, vectors: list[Value]) -> Value:
