@@ -50,7 +50,7 @@ def scrambled(count: int, seed: int, device: torch.device) -> Tensor:
 def gaussian(length: int, width: int, like: Tensor, seed: int = 0) -> Tensor:
     """Standard normal numbers with the dtype and device of `like`."""
     draw = _remembered_normal if length * width <= _MOST_REMEMBERED else _normal
-    return torch.from_numpy(draw(length, width, seed)).to(like, copy=True)
+    return torch.from_numpy(draw(length, width, seed)).to(like, copy=True, non_blocking=True)
 
 
 def _normal(length: int, width: int, seed: int) -> np.ndarray:

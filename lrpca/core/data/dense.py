@@ -22,7 +22,7 @@ from lrpca.kernels.samples import (
     gather_entries,
     sampled_quantiles,
 )
-from lrpca.kernels.scalars import Scalar
+from lrpca.kernels.scalars import Scalar, beside
 from lrpca.kernels.spec import LineSamples, Survey
 
 # If the sample would take more random draws than this, the observed entries are listed instead.
@@ -44,6 +44,8 @@ class DenseObservations(Observations):
     """
 
     _scaled_caches = (*Observations._scaled_caches, "dense")
+    _count = 0
+    """Of the entries, if it is known without reading `counts`."""
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class DenseObservations(Observations):
         dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
         self.gain = Pair(*(values.new_ones(length, dtype=dtype) for length in self.shape))
         self.counts = self._count_observed()
-        self.count = int(self.counts.rows.numpy(force=True).sum(dtype=np.float64))
+        self.count = self._count or int(self.counts.rows.numpy(force=True).sum(dtype=np.float64))
         # Samples of lines as stored, by side and size. Rescaled views share them.
         self._gathered: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
         self.constant: Pair | None = None
@@ -65,16 +67,18 @@ class DenseObservations(Observations):
             raise ValueError("every entry is missing; in a mask, True marks an observed entry")
 
         rows, cols, stored = self._draw_sample()
-        self.repeats = self._repeats(stored)
+        self.repeats = self._repeats(fetched := stored.cpu())
         self.constant = self._constant_lines() if self.repeats else None
         if self.constant is not None:
             varying = ~(self.constant.rows[rows] | self.constant.cols[cols])
             rows, cols, stored = rows[varying], cols[varying], stored[varying]
+            fetched = stored.cpu()
             self._gathered.clear()
-        self.unit = unit or typical_magnitude(stored) or self._largest_magnitude() or 1.0
+        self.unit = unit or typical_magnitude(fetched) or self._largest_magnitude() or 1.0
         # Split between the two sides, the gain stays in range for the most extreme units.
         self.gain = self.filled(self.unit**-0.5)
         self._stored_sample = Sample(rows, cols, stored)
+        self.nonzero_share = int(fetched.count_nonzero()) / max(len(fetched), 1)
         self.offload = None if helper is None else Offload(values, mask, helper)
 
     @property
@@ -184,6 +188,7 @@ class DenseObservations(Observations):
         if self.mask is None and (
             self.values.dtype == torch.uint8 or math.isfinite(self.values.detach().sum())
         ):
+            self._count = m * n
             return Pair(self.gain.rows * n, self.gain.cols * m)
         matrix, ones = Matrix(self.values.detach(), self.mask, self.gain), self.filled(1.0, 1)
 
@@ -204,7 +209,7 @@ class DenseObservations(Observations):
     def _draw_sample(self) -> Sample:
         draws = math.ceil(SAMPLE_SIZE / self.share)
         if draws <= _MOST_DRAWS:
-            rows, cols = (index.to(self.device) for index in scattered_entries(*self.shape, draws))
+            rows, cols = (beside(self.values, at) for at in scattered_entries(*self.shape, draws))
         else:
             rows, cols = self.observed.nonzero()[:: max(1, self.count // SAMPLE_SIZE)].T
         values = self._stored(lambda whole: gather_entries(whole.detach(), Pair(rows, cols)))

@@ -97,7 +97,10 @@ def new_components(
             break
         before = doubtful
     counts = np.where((counts < room) | (not expected), _before_gap(values, counts), counts)
-    count = votes.agree(torch.from_numpy(counts.clip(max=room) if data.stacked else counts))
+    counts = counts.clip(max=room) if data.stacked else counts
+    # Where most find all that the caller expects, the others are likely to have it too.
+    full = data.stacked and expected and np.median(counts) == room
+    count = room if full else votes.agree(torch.from_numpy(counts))
     sigma = beside(u, sigma[..., :count] / data.share) / weight
     return algebra.balanced(u[..., :count], sigma, v[..., :count])
 

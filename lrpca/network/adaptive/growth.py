@@ -80,8 +80,8 @@ def grown_before_narrowing(
 
 def without_false_components(factors: Pair, weakest: Scalar, state: AdaptiveState) -> Pair:
     """What a layer made of `state`, less the components that only outliers had suggested."""
-    least = VANISHED * state.stage.weakest
-    if algebra.rank_of(factors) > 1 and state.stage.data.votes.singles_out(weakest < least):
+    least, votes = VANISHED * state.stage.weakest, state.stage.data.votes
+    if algebra.rank_of(factors) > 1 and votes.singles_out(votes.agree(weakest < least)):
         factors = pruned(factors, least)
     if state.layer == 1 and algebra.rank_of(factors) != state.stage.rank_bound:
         factors = without_patches(factors)  # They are plainer now than when they were added.

@@ -13,7 +13,7 @@ threshold, so one set of weights serves all data. The rank is found, by growing 
 shows no low rank is handed over to the layers for real data, in `lrpca.network.covariance`.
 
 `layers.py` has the layers' equations, and `statistics.py` has σ. `growth.py` revises the rank, and
-`handover.py` says when the other layers take over.
+`choice.py` says which layers answer.
 """
 
 import copy
@@ -32,8 +32,8 @@ from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, negated, on_host, read
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import choice, growth, polish
-from lrpca.network.adaptive.handover import Handover
+from lrpca.network.adaptive import evidence, growth, polish
+from lrpca.network.adaptive.choice import Answer, Choice
 from lrpca.network.adaptive.layers import THRESHOLD, AdaptiveLayer, GrowthLayer
 from lrpca.network.adaptive.patches import may_hold_patches
 from lrpca.network.adaptive.state import AdaptiveState
@@ -80,12 +80,12 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         self.tail = AdaptiveLayer() if recurrent else None
         self.covariance = CovarianceNetwork()
 
-    def init(self, data: Observations, rank: int | None) -> AdaptiveState:
+    def init(self, data: Observations, rank: int | None) -> Any:
         """The initial layer, from X = 0. `rank` is an upper bound."""
-        state, handover = AdaptiveState.at_zero(data, rank), self._handover(data)
-        if handover.comes_first(rank):
-            return handover.conclude(state.but(finished=True))
-        return growth.first_components(self.initial, data, state)
+        answer = self._choice(data, rank).before_any_layer()
+        return answer or growth.first_components(
+            self.initial, data, AdaptiveState.at_zero(data, rank)
+        )
 
     def step(self, data: Observations, state: AdaptiveState) -> AdaptiveState:
         """One feedforward layer, or one run of the tail."""
@@ -115,9 +115,12 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
             return state.but(measured=ResidualStats(measured.scales, *rest))
         return polish.finished(data, state) if state.has_settled else state
 
-    def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[AdaptiveState]:
-        """`step` again and again, until the layers for real data take over, if they do."""
-        return self._handover(data).watching(state, super().steps(data, state, most), most)
+    def steps(self, data: Observations, state: AdaptiveState, most: int) -> Iterator[Any]:
+        """`step` again and again, until the covariance layers take over, if they do."""
+        states: Iterator[Any] = super().steps(data, state, most)
+        if not state.finished:
+            states = self._choice(data, state.stage.rank_bound).watching(state, states, most)
+        return states
 
     def is_finished(self, state: AdaptiveState) -> bool:
         return state.finished
@@ -129,12 +132,14 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         """Never by the driver's measure: a fit that stands still may have a component to come."""
         return False
 
-    def prediction(self, state: AdaptiveState) -> Prediction | None:
-        return state.prediction
+    def prediction(self, state: AdaptiveState | Answer) -> Prediction | None:
+        return state.prediction if isinstance(state, Answer) else None
 
-    def units(self, state: AdaptiveState) -> Pair:
+    def units(self, state: AdaptiveState | Answer) -> Pair | None:
         """The data's own, except that a line is held to be large only if its estimate is."""
-        return shrinking_gains(state.factors, state.stage.units)
+        return (
+            None if isinstance(state, Answer) else shrinking_gains(state.factors, state.stage.units)
+        )
 
     def suits_stack(self, shape: tuple[int, int], rank: int | None) -> bool:
         parts = [self, self.initial, *self.layers, self.tail]
@@ -145,7 +150,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         stage, stats = state.stage, state.measured or state.stats
         if stage.rank_bound is None and state.layer == 1:
             # A second stage like this one would make the case against a low rank.
-            doubtful = (stage.rank_before > 0) & (2 * choice.shortfall(state) > 1)
+            doubtful = (stage.rank_before > 0) & (2 * evidence.shortfall(state) > 1)
             too_high = algebra.rank_of(state.factors) >= _most_stacked_rank(stage.data.shape)
             stage.data.votes.singles_out(doubtful | too_high)
         moved = state.moved if state.layer else state.size
@@ -153,7 +158,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
 
     def stands(self, state: AdaptiveState, exact: bool) -> Scalar:
         # A component that fills the caller's rank is kept, even if it is a patch.
-        stands = True if exact else choice.is_done(state)
+        stands = True if exact else evidence.is_done(state)
         if some(stands) and algebra.rank_of(state.factors) != state.stage.rank_bound:
             return stands & ~read(may_hold_patches(state.scaled))
         return stands
@@ -177,8 +182,9 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         found = {name: biases(name).exp().tolist() for name in ("threshold", "softness", "step")}
         return found | {"leniency": biases("leniency").tolist()}
 
-    def _handover(self, data: Observations) -> Handover:
-        return Handover(self, self.covariance if self.predicts else None, self._solve_exactly, data)
+    def _choice(self, data: Observations, bound: int | None) -> Choice:
+        covariance = self.covariance if self.predicts else None
+        return Choice(self, covariance, self._solve_exactly, data, bound)
 
     def _solve_exactly(
         self, data: Observations, rank: int | None, start: AdaptiveState | None

@@ -66,6 +66,12 @@ def newton_step(
     return factors
 
 
+def needs_own_grams(data: Observations, factors: Pair, stats: ResidualStats) -> OwnGrams:
+    sides = steps.regressors(factors, stats.scales, _TRUSTED * stats.typical)
+    fits = max(data.shape) * algebra.rank_of(factors) ** 2 <= algebra.MOST_GRAM_ENTRIES
+    return _needs_own_grams(data, sides, stats) if fits else (False, False)
+
+
 def prior_of(factor: Tensor, noise: Scalar) -> Tensor:
     """The precision of a factor's rows, times the variance of the noise.
 

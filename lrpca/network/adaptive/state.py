@@ -12,7 +12,6 @@ from lrpca.core.copies import copy_as
 from lrpca.core.data.observations import Observations
 from lrpca.core.data.votes import every, mostly, some
 from lrpca.core.method import State
-from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, at_least, at_most, choose
 from lrpca.network.adaptive.statistics import ResidualStats, equilibrated, measure
@@ -97,8 +96,6 @@ class AdaptiveState(State):
     finished: bool = False
     cut_short: bool = False
     """Whether it finished only because a second try had used up its layers."""
-    prediction: Prediction | None = None
-    """What the layers for real data found, if they have taken over."""
     measured: ResidualStats | None = None
     """Of the residual of `scaled`, if it has been measured already."""
 
