@@ -191,6 +191,8 @@ class Result:
 
     @property
     def _worst(self) -> Parts:
+        if len(self._fits) == 1:  # Its history may be costly.
+            return self._fits[0]
         return max(self._fits, key=lambda fit: (_BEST_FIRST.index(fit.status), len(fit.history)))
 
     def _require_room(self, copies: int) -> None:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrpca.core.algebra.averages import filled, median, ratio, typical_size
 from lrpca.core.algebra.sampling import spread_indices
+from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 
 # The bulk is this share of the rows, so that a group of odd ones cannot shape it.
 _BULK = 0.75
@@ -39,7 +41,7 @@ class Bulk(NamedTuple):
         """`rows` has no gaps."""
         size = max(_FEWEST_ROWS, _MOST_ENTRIES // rows.shape[1])
         rows = rows[spread_indices(len(rows), size).numpy()].astype(np.float64)
-        centre, gain = np.median(rows, 0), _gains(rows)
+        centre, gain = median(rows), _gains(rows)
         scaled = (rows - centre) * gain
         squares = np.square(scaled).sum(1)
         for _ in range(_ROUNDS):
@@ -48,7 +50,7 @@ class Bulk(NamedTuple):
             _, sizes, axes = np.linalg.svd(scaled[inside] - mean, full_matrices=False)
             variances = np.square(sizes) / inside.sum()
             ridge = _RIDGE * variances.sum() / max(np.count_nonzero(gain), 1) or 1.0
-            origin = centre + np.divide(mean, gain, out=np.zeros_like(mean), where=gain > 0)
+            origin = centre + ratio(mean, gain)
             bulk = Bulk(origin, gain, axes, variances + ridge, ridge, np.ones(1))
             squares = bulk._squares(rows)
             # A row of the bulk has drawn it near. This is its distance had it been left out.
@@ -86,7 +88,6 @@ def _limit(scores: np.ndarray, deviations: float) -> float:
 
 def _gains(rows: np.ndarray) -> np.ndarray:
     """The reciprocal of each column's unit, or 0 for a constant one."""
-    distance = np.ma.masked_equal(np.abs(rows - np.median(rows, 0)), 0)
-    robust = np.ma.median(distance, 0).filled(0) / NormalDist().inv_cdf(0.75)
+    robust = filled(typical_size(rows - median(rows))) / GAUSSIAN_MEDIAN
     unit = rows.clip(-1e100, 1e100).std(0).clip(robust, _WIDEST * robust)
-    return np.divide(1, unit, out=np.zeros_like(unit), where=unit > 0)
+    return ratio(np.ones(1), unit)

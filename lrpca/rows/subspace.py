@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lrpca.core.algebra import averages
 from lrpca.core.algebra.regression import FEWEST_STARTS, MOST_STARTS, SHORT_LINE, consensus_fit
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import Result
@@ -68,8 +69,7 @@ def learn(
 
 def column_rms(residual: np.ndarray) -> np.ndarray:
     """NaN is left out, and an empty column gets 0."""
-    counts = np.maximum((~np.isnan(residual)).sum(0), 1)
-    return np.sqrt(np.nansum(np.square(residual), axis=0) / counts)
+    return np.sqrt(averages.filled(averages.mean(np.square(residual))))
 
 
 def place(rows: np.ndarray, loadings: np.ndarray) -> Placed:

@@ -17,7 +17,7 @@ from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.scale.factors import ShardedFactors
 from lrpca.scale.pilot import NoRank, solve_pilot
-from lrpca.scale.predicted import Predictor
+from lrpca.scale.predicted import ShardPredictor
 from lrpca.scale.run import ShardRun
 from lrpca.scale.shard import Shard
 from lrpca.scale.team import Team
@@ -40,7 +40,7 @@ def fit_shard(
     tol: float | None,
     max_iter: int | None,
     progress: Progress | None,
-) -> Solution | Predictor:
+) -> Solution | ShardPredictor:
     team.each(lambda: _check_options(method, tol, max_iter))
     if any(other != (rank, tol, max_iter) for other in team.each(lambda: (rank, tol, max_iter))):
         raise ValueError("every process must pass the same rank, tol and max_iter")
@@ -49,7 +49,7 @@ def fit_shard(
     started = time.perf_counter()
     pilot = solve_pilot(shard, team, network, rank, tol)
     if isinstance(pilot, NoRank):
-        return Predictor(shard, team, network.covariance, pilot, started)
+        return ShardPredictor(shard, team, network.covariance, pilot, started)
     estimate = ShardedFactors(shard, team, pilot, network)
     estimate.start()
     run = ShardRun(estimate, progress, started)

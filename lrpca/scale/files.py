@@ -22,7 +22,7 @@ from lrpca.io.arrays.npy import read_npy
 from lrpca.io.document import Selection
 from lrpca.io.results import result_folder
 from lrpca.scale.driver import Method, fit_shard
-from lrpca.scale.predicted import Predictor, identity, own_factor
+from lrpca.scale.predicted import ShardPredictor, identity, own_factor
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
@@ -97,7 +97,7 @@ def decompose_file(
         fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
         fitted = perf_counter()
         onward = range(first, len(tall))
-        if isinstance(fit, Predictor):
+        if isinstance(fit, ShardPredictor):
             _write(stage, shard, team, _predicted(fit), _right(fit), onward, wide)
             status, backend, last = "converged", "torch", fit.finish(progress)
         else:
@@ -134,7 +134,7 @@ def _factored(fit: Solution, shard: Shard) -> Iterator[_Written]:
     return map(block, shard.blocks())
 
 
-def _predicted(predictor: Predictor) -> Iterator[_Written]:
+def _predicted(predictor: ShardPredictor) -> Iterator[_Written]:
     for rows, values, found in predictor.blocks():
         left = (
             found.factors.rows if found.factors else own_factor(found.expected, predictor.columns)
@@ -142,7 +142,7 @@ def _predicted(predictor: Predictor) -> Iterator[_Written]:
         yield _Written(rows, left, found.expected, PredictedFit(values, found, (), 0.0).sparse())
 
 
-def _right(predictor: Predictor) -> Iterable[Tensor]:
+def _right(predictor: ShardPredictor) -> Iterable[Tensor]:
     if predictor.right is not None:
         return [predictor.right]
     rows = torch.arange(predictor.rank, device=predictor.shard.device).split(_IDENTITY_ROWS)

@@ -59,7 +59,7 @@ def identity(columns: Tensor, rows: Tensor, dtype: torch.dtype) -> Tensor:
     return ones.to(dtype).where(columns[rows, None], torch.nan)
 
 
-class Predictor:
+class ShardPredictor:
     """Go through `blocks` once, and then call `finish`. All processes must do both."""
 
     def __init__(

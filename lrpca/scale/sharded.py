@@ -15,7 +15,7 @@ from lrpca.core.prediction import Prediction
 from lrpca.core.result import Result
 from lrpca.kernels import Pair
 from lrpca.scale.driver import Method, fit_shard
-from lrpca.scale.predicted import Predictor, ShardFit
+from lrpca.scale.predicted import ShardFit, ShardPredictor
 from lrpca.scale.shard import Shard
 from lrpca.scale.team import Team
 
@@ -68,14 +68,16 @@ def decompose_sharded(
     with full_precision():
         fit = fit_shard(shard, team, rank, method, tol, max_iter, progress)
         whole = (
-            _predicted(fit, data, team, progress) if isinstance(fit, Predictor) else fit.of(data)
+            _predicted(fit, data, team, progress)
+            if isinstance(fit, ShardPredictor)
+            else fit.of(data)
         )
     return Result([whole], kind, batched=False)
 
 
 @torch.no_grad()
 def _predicted(
-    predictor: Predictor, data: DenseObservations, team: Team, progress: Progress | None
+    predictor: ShardPredictor, data: DenseObservations, team: Team, progress: Progress | None
 ) -> ShardFit:
     blocks = team.own(lambda: [found for _, _, found in predictor.blocks()])
     record, factors = predictor.finish(progress), None

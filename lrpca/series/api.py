@@ -16,7 +16,8 @@ from lrpca.series.frame import Frame
 from lrpca.series.future import Past
 from lrpca.series.grid import TimeGrid, distinct, gathered
 from lrpca.series.inputs import Rows, require_room
-from lrpca.series.model import Layers, judge
+from lrpca.series.model import judge
+from lrpca.series.network import SeriesNetwork
 from lrpca.series.periods import find_periods
 from lrpca.series.result import SeriesResult
 
@@ -47,7 +48,7 @@ def decompose_series(
 
 def decompose_rows(rows: Rows, period: Any, device: str | torch.device | None) -> SeriesResult:
     network = cast(AdaptiveNetwork, solver_for("lrpca")).covariance
-    started, layers = perf_counter(), Layers(network, rows.kind.device_for(device))
+    started, layers = perf_counter(), SeriesNetwork(network, rows.kind.device_for(device))
     _usable_columns(rows.values)
     grid, slots = _on_a_grid(rows)
     require_room((int(slots.max()) + 1) * rows.values.shape[1])
@@ -64,9 +65,9 @@ def decompose_rows(rows: Rows, period: Any, device: str | torch.device | None) -
         periods = find_periods(table, [] if grid is None else grid.calendar)
     else:
         periods = _given_periods(period, grid, len(table))
-    verdict, fit = judge(table, periods, layers)
+    judged, fit = judge(table, periods, layers)
     past = partial(Past.of, table, fit, layers)
-    return SeriesResult(rows, slots, frame, verdict, periods, past, started)
+    return SeriesResult(rows, slots, frame, judged, periods, past, started)
 
 
 def _on_a_grid(rows: Rows) -> tuple[TimeGrid | None, np.ndarray]:

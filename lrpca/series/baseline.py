@@ -9,17 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.series.averages import (
-    filled,
-    folded,
-    mean,
-    median,
-    moving_mean,
-    ratio,
-    tamed,
-    window_sums,
-)
+from lrpca.core.algebra.averages import filled, mean, median, ratio
 from lrpca.series.level import BLOCKS, Shift, find_shifts, level_of
+from lrpca.series.windows import folded, moving_mean, tamed, window_sums
 
 # The level's window has this many of the longest cycles, or with short ones this many steps; but
 # no more than this share of the series.

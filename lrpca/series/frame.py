@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.series.averages import median
+from lrpca.core.algebra.averages import median, typical_size
 from lrpca.series.grid import TimeGrid
 
 # In spreads. Further out a value is only known to be absurd, and running sums must survive it.
@@ -23,8 +23,7 @@ class Frame(NamedTuple):
     @staticmethod
     def of(table: np.ndarray, used: np.ndarray, grid: TimeGrid | None) -> "Frame":
         centre = median(table[:, used])
-        distance = np.abs(table[:, used] - centre)
-        spread = np.fmax(median(np.where(distance > 0, distance, np.nan)), _ROUNDING * abs(centre))
+        spread = np.fmax(typical_size(table[:, used] - centre), _ROUNDING * abs(centre))
         return Frame(grid, used, centre, np.where(spread > 0, spread, 1.0))
 
     def standardised(self, table: np.ndarray) -> np.ndarray:

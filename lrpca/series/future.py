@@ -8,24 +8,20 @@ judged. All limits come from treating the fitted series in the same way.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 
-from lrpca.core.precision import full_precision
+from lrpca.core.algebra.averages import filled, median, ratio
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import tiles
-from lrpca.network.covariance.sample import sample_of
-from lrpca.series.averages import filled, median, ratio, shifted
 from lrpca.series.baseline import Baselines, block_length
 from lrpca.series.level import BLOCKS, block_centres, lines
-from lrpca.series.model import Fit, Layers, Verdict
+from lrpca.series.model import FittedSeries, Judgement
+from lrpca.series.network import LAGS, SeriesNetwork
 from lrpca.series.severity import with_records
 from lrpca.series.stretches import stretch_means, widths
-from lrpca.series.yardstick import Loudness, Yardstick, least_scale
+from lrpca.series.yardstick import Loudness, Yardstick
 
-# Enough that a spike is outvoted by the points before it. With many series, they vote instead.
-_LAGS, _MOST_EMBEDDED = 4, 128
 # Of the fitted series, the latest steps set the limits.
 _MOST_STEPS = 1 << 16
 
@@ -41,7 +37,7 @@ class Course:
     proportional: np.ndarray
 
     @staticmethod
-    def of(fit: Fit) -> "Course":
+    def of(fit: FittedSeries) -> "Course":
         patterns = np.stack([column.patterns for column in fit.columns], -1)
         return Course(
             patterns.shape[1],
@@ -73,18 +69,15 @@ class Past:
     records: np.ndarray
     block: int
     course: Course
-    layers: Layers
+    layers: SeriesNetwork
     fitted: tiles.Fitted
     loudness: Loudness
     points: Yardstick
     stretches: dict[int, Yardstick]
     resolution: np.ndarray
-    least_scale: np.ndarray
 
     @staticmethod
-    @torch.inference_mode()
-    @full_precision()
-    def of(table: np.ndarray, fit: Fit, layers: Layers) -> "Past":
+    def of(table: np.ndarray, fit: FittedSeries, layers: SeriesNetwork) -> "Past":
         end, block = len(table), block_length(len(table), fit.periods)
         whole = Baselines.of(fit.columns)
         flat = table - whole.season
@@ -99,10 +92,8 @@ class Past:
         loudness = Loudness.of(departure, baselines)
         loud = loudness.at(baselines)
 
-        fitted = tiles.fit(
-            layers.network, sample_of(layers.tensor(_lagged(departure / loud))), False
-        )
-        errors = departure - _placed(layers, fitted, departure, loud)[0]
+        fitted = layers.fit(departure / loud)
+        errors = departure - loud * filled(layers.place(fitted, departure / loud)[0])
         stretches = {
             width: Yardstick.of(*_trailing_means(departure, loud, width), width, floor)
             for width in widths(end, block)
@@ -116,15 +107,12 @@ class Past:
             layers=layers,
             fitted=fitted,
             loudness=loudness,
-            points=Yardstick.of(errors, loud, 1, floor),
+            points=Yardstick.of_points(table, errors, loud, floor),
             stretches=stretches,
             resolution=floor,
-            least_scale=np.maximum(least_scale(table, errors / loud), floor),
         )
 
-    @torch.inference_mode()
-    @full_precision()
-    def judge(self, table: np.ndarray) -> tuple[Verdict, "Past"]:
+    def judge(self, table: np.ndarray) -> tuple[Judgement, "Past"]:
         """`table` has the slots from `end` on."""
         end, start = self.end + len(table), self.end - len(self.recent)
         slots, new = np.arange(start, end), slice(-len(table), None)
@@ -132,24 +120,25 @@ class Past:
         flat = np.concatenate([self.recent, table - season[new]])
         level = _trailing_level(flat, self.block, self.course.level)
         grown = season * self.course.growth(slots, level)
-        near = slice(max(len(self.recent) - 2 * max(*self.stretches, _LAGS), 0), None)
+        near = slice(max(len(self.recent) - 2 * max(*self.stretches, LAGS), 0), None)
         baselines = Baselines(level[near], (season + grown)[near], self.resolution)
         departure, loud = (flat - level - grown)[near], self.loudness.at(baselines)
 
-        nearby, scale = _placed(self.layers, self.fitted, departure, loud)
+        nearby, scale = (loud * x for x in self.layers.place(self.fitted, departure / loud))
+        nearby = filled(nearby)
         lasting = self._lasting(departure, loud)
         point = self.stretches[1].alarm(departure, loud)
         alarm = np.maximum.reduce([lasting, point, self.points.alarm(departure - nearby, loud)])
         expected = baselines.total + np.where(lasting > OUTLIER_SCORE, 0, nearby)
-        scale = self.points.bounded(scale, self.least_scale, loud)
+        scale = self.points.bounded(scale, loud)
 
         squares = [self.points.squares(departure - nearby)]
         for width, yardstick in self.stretches.items():
             squares.append(yardstick.squares(stretch_means(departure, width - 1, 0)))
         severity, records = with_records(np.sqrt(np.mean(squares, 0))[new], self.records)
         recent = flat[_first_recent(end, self.block) - start :]
-        verdict = Verdict(expected[new], scale[new], alarm[new], severity)
-        return verdict, replace(self, end=end, recent=recent, records=records)
+        judged = Judgement(expected[new], scale[new], alarm[new], severity)
+        return judged, replace(self, end=end, recent=recent, records=records)
 
     def _lasting(self, departure: np.ndarray, loud: np.ndarray) -> np.ndarray:
         """The alarm of the worst stretch that ends at each point and is still going on."""
@@ -196,19 +185,3 @@ def _trailing_level(flat: np.ndarray, block: int, otherwise: np.ndarray) -> np.n
         heights = np.nan_to_num(heights, nan=otherwise[j])
         level[:, j] = heights[steps // block] + slopes[steps // block] * (steps % block)
     return level
-
-
-def _lagged(departure: np.ndarray) -> np.ndarray:
-    """A row for each time: every series, with its latest values beside it."""
-    count = int(np.clip(_MOST_EMBEDDED // departure.shape[1], 2, _LAGS + 1))
-    return np.stack([shifted(departure, lag) for lag in range(count)], 2).reshape(
-        len(departure), -1
-    )
-
-
-def _placed(
-    layers: Layers, fitted: tiles.Fitted, departure: np.ndarray, loud: np.ndarray
-) -> list[np.ndarray]:
-    band = tiles.place_all(layers.network, fitted, layers.tensor(_lagged(departure / loud)))
-    nearby, scale = (x.numpy(force=True).reshape(*departure.shape, -1)[..., 0] for x in band)
-    return [loud * filled(nearby), loud * scale]

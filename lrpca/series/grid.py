@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lrpca.series.averages import mean, ratio, shifted
+from lrpca.core.algebra.averages import mean, ratio
+from lrpca.series.windows import shifted
 
 if TYPE_CHECKING:
     from pandas import DateOffset, Timedelta

@@ -5,17 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrpca.series.averages import (
-    filled,
-    folded,
-    mean,
-    median,
-    moving_mean,
-    quantile,
-    ratio,
-    shifted,
-    tamed,
-)
+from lrpca.core.algebra.averages import filled, mean, median, quantile, ratio
+from lrpca.series.windows import folded, moving_mean, shifted, tamed
 
 # A window of the level holds this many blocks. An incident of under a third of them is passed over.
 BLOCKS = 15

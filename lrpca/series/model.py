@@ -7,32 +7,27 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.ndimage import binary_opening
 
-from lrpca.core.precision import full_precision
+from lrpca.core.algebra.averages import filled, mean
 from lrpca.core.residuals.scores import OUTLIER_SCORE
-from lrpca.network.covariance import CovarianceNetwork, tiles
-from lrpca.series.averages import filled, folded, mean
 from lrpca.series.baseline import Baseline, Baselines, block_length, first_baseline, refitted
 from lrpca.series.level import BLOCKS
+from lrpca.series.network import SeriesNetwork
 from lrpca.series.severity import with_records
 from lrpca.series.stretches import scan, widths
-from lrpca.series.yardstick import Loudness, Yardstick, least_scale
+from lrpca.series.yardstick import Loudness, Yardstick
 
 # The first finds the incidents, and the second is fitted without them.
 _ROUNDS = 2
 # The layers find shorter faults by themselves.
 _SHORTEST_HIDDEN = 3
-# A smaller fold has too little to learn from, and the series stays one column.
-_FEWEST_ROWS, _FEWEST_COLUMNS = 8, 12
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """For each cell of the grid."""
 
     expected: np.ndarray
@@ -43,7 +38,7 @@ class Verdict(NamedTuple):
     """For each time."""
 
 
-class Fit(NamedTuple):
+class FittedSeries(NamedTuple):
     """What new points go on from."""
 
     periods: Sequence[float]
@@ -51,28 +46,9 @@ class Fit(NamedTuple):
     records: np.ndarray
 
 
-@dataclass(frozen=True)
-class Layers:
-    network: CovarianceNetwork
-    device: torch.device
-
-    def tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(values).to(self.device)
-
-    @torch.inference_mode()
-    @full_precision()
-    def predict(self, departure: np.ndarray, periods: Sequence[float]) -> list[np.ndarray]:
-        """Several series predict each other. One is folded, so that its cycles do."""
-        length, count = departure.shape
-        folds = [x for x in periods if _FEWEST_COLUMNS <= x <= length / _FEWEST_ROWS]
-        places: np.ndarray | slice = slice(None)
-        if count == 1 and folds:
-            departure, places = folded(departure[:, 0], folds[0])
-        band = tiles.predict(self.network, self.tensor(departure))
-        return [part.numpy(force=True).reshape(-1, count)[places] for part in band]
-
-
-def judge(table: np.ndarray, periods: Sequence[float], layers: Layers) -> tuple[Verdict, Fit]:
+def judge(
+    table: np.ndarray, periods: Sequence[float], layers: SeriesNetwork
+) -> tuple[Judgement, FittedSeries]:
     """Every column of `table` has values."""
     block, shown = block_length(len(table), periods), table
     columns = [first_baseline(column, periods) for column in table.T]
@@ -88,9 +64,8 @@ def judge(table: np.ndarray, periods: Sequence[float], layers: Layers) -> tuple[
     nearby, scale = (loudness * part for part in layers.predict(even, periods))
     expected = baselines.total + filled(nearby)  # NaN is a phase that was never seen.
     loudness = Loudness.of(shown - expected, baselines).at(baselines)
-    points = Yardstick.of(shown - expected, loudness, 1, baselines.resolution)
-    least = np.maximum(least_scale(table, (shown - expected) / loudness), baselines.resolution)
-    scale = points.bounded(scale, least, loudness)
+    points = Yardstick.of_points(table, shown - expected, loudness, baselines.resolution)
+    scale = points.bounded(scale, loudness)
     alarm = np.maximum(alarm, points.alarm(table - expected, loudness))
     squares += points.squares(table - expected)
     size = np.sqrt(squares / (1 + len(widths(len(table), block))))
@@ -100,7 +75,7 @@ def judge(table: np.ndarray, periods: Sequence[float], layers: Layers) -> tuple[
             size[at] = np.hypot(size[at], OUTLIER_SCORE * clearness / np.sqrt(len(columns)))
     # Against a short history anything is a record, so the first blocks only set the mark.
     severity, records = with_records(size, np.full(block, size[: block * BLOCKS // 2].max()))
-    return Verdict(expected, scale, alarm, severity), Fit(periods, columns, records)
+    return Judgement(expected, scale, alarm, severity), FittedSeries(periods, columns, records)
 
 
 def _lasting(alarm: np.ndarray, table: np.ndarray) -> np.ndarray:

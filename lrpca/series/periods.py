@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from lrpca.series.averages import filled, folded, mean, median, moving_mean, ratio, tamed
+from lrpca.core.algebra.averages import filled, mean, median, ratio
+from lrpca.series.windows import folded, moving_mean, tamed
 
 FEWEST_CYCLES = 3
 # That an octave yields a period from noise alone.

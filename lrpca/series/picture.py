@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.series.events import Event
 from lrpca.series.inputs import Rows
-from lrpca.series.model import Verdict
+from lrpca.series.model import Judgement
 
 _MOST_SERIES, _MOST_SHADED, _MOST_NUMBERED, _CLOSE_UPS = 6, 100, 10, 4
 # Longer series are drawn as the range of each of this many bins.
@@ -24,18 +24,18 @@ def draw(
     rows: Rows,
     order: np.ndarray,
     slots: np.ndarray,
-    verdict: Verdict,
+    judged: Judgement,
     events: Sequence[Event],
     title: str,
 ) -> Figure:
-    """`verdict` has the input's rows, and `order` sorts those by time."""
+    """`judged` has the input's rows, and `order` sorts those by time."""
     times = _axis(rows)
-    worst = [*(event.columns[0] for event in events), *np.argsort(-verdict.alarm.max(0))]
+    worst = [*(event.columns[0] for event in events), *np.argsort(-judged.alarm.max(0))]
     shown = sorted(list(dict.fromkeys(worst))[:_MOST_SERIES])
     close = events[:_CLOSE_UPS]
 
     def panel(axes: Any, part: np.ndarray, column: int) -> None:
-        cells = (x[part, column] for x in (rows.values, verdict.expected, verdict.scale))
+        cells = (x[part, column] for x in (rows.values, judged.expected, judged.scale))
         _draw_series(axes, times[part], slots[part], *cells)
         if rows.names[column] is not None and not (rows.flat and rows.index is None):
             name = str(rows.names[column]).encode(errors="replace").decode()[:24]
@@ -56,7 +56,7 @@ def draw(
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderpad=0)
     title += f"; {len(shown)} of {len(rows.names)} series" * (len(shown) < len(rows.names))
     panels[0].set_title(title, loc="left")
-    _draw_scores(scores, times, order, verdict.severity, events)
+    _draw_scores(scores, times, order, judged.severity, events)
 
     if close:
         row = figure.add_subfigure(halves[1]).subplots(1, len(close), squeeze=False)[0]

@@ -10,16 +10,17 @@ import numpy as np
 import torch
 from scipy.linalg import norm
 
+from lrpca.core.algebra.averages import median
 from lrpca.core.prediction import PredictedFit, Prediction
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import Result
-from lrpca.series.averages import MAD_TO_DEVIATION, median
+from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.series.events import Event, find_events
 from lrpca.series.frame import Frame
 from lrpca.series.future import Past
 from lrpca.series.grid import gathered
 from lrpca.series.inputs import Rows, require_room
-from lrpca.series.model import Verdict
+from lrpca.series.model import Judgement
 from lrpca.series.severity import time_scores
 
 if TYPE_CHECKING:
@@ -41,17 +42,19 @@ class SeriesResult(Result):
         rows: Rows,
         slots: np.ndarray,
         frame: Frame,
-        verdict: Verdict,
+        judged: Judgement,
         periods: tuple[float, ...],
         past: Past | Callable[[], Past],
         started: float,
     ) -> None:
         self._rows, self._slots, self._frame = rows, slots, frame
         self._periods, self._source = periods, past
-        expected, scale = (frame.widened(x[slots] * frame.spread, np.nan) for x in verdict[:2])
+        expected, scale = (frame.widened(x[slots] * frame.spread, np.nan) for x in judged[:2])
         scale = np.hypot(scale, _scatter(rows.values, slots))
-        alarm = frame.widened(verdict.alarm[slots], 0) * (rows.values == rows.values)
-        self._verdict = Verdict(expected, scale, alarm, time_scores(alarm, verdict.severity[slots]))
+        alarm = frame.widened(judged.alarm[slots], 0) * (rows.values == rows.values)
+        self._verdict = Judgement(
+            expected, scale, alarm, time_scores(alarm, judged.severity[slots])
+        )
         noise = _noise(rows.values - expected, scale)
         found = Prediction(torch.from_numpy(expected), torch.from_numpy(scale), noise)
         fit = PredictedFit.at_once(torch.from_numpy(rows.values), found, found.rank, started)
@@ -120,8 +123,8 @@ class SeriesResult(Result):
             # A row in a slot that has been judged, as when the clocks go back, takes the next.
             slots = (grid.slots(rows.times) - past.end).clip(0)
         require_room((int(slots.max()) + 1) * len(rows.names))
-        verdict, past = past.judge(self._frame.standardised(gathered(rows.values, slots)))
-        return SeriesResult(rows, slots, self._frame, verdict, self._periods, past, started)
+        judged, past = past.judge(self._frame.standardised(gathered(rows.values, slots)))
+        return SeriesResult(rows, slots, self._frame, judged, self._periods, past, started)
 
     def plot(self) -> "Figure":
         """The series with its expected band, its outliers and its incidents, and `time_scores`.
@@ -172,4 +175,4 @@ def _scatter(values: np.ndarray, slots: np.ndarray) -> np.ndarray:
         return np.zeros(1)
     apart = np.abs(values - gathered(values, slots)[slots]) * np.sqrt(counts / (counts - 1).clip(1))
     enough = shared.sum() >= _FEWEST_SHARED
-    return enough * shared[:, None] * MAD_TO_DEVIATION * np.nan_to_num(median(apart[shared]))
+    return enough * shared[:, None] * np.nan_to_num(median(apart[shared])) / GAUSSIAN_MEDIAN

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from lrpca.core.algebra.averages import filled, median, ratio
 from lrpca.core.residuals.scores import OUTLIER_SCORE
-from lrpca.series.averages import filled, median, ratio, window_sums
 from lrpca.series.level import BLOCKS, uncertainty
+from lrpca.series.windows import window_sums
 from lrpca.series.yardstick import Yardstick
 
 # With fewer stretches in the series, none can be called unusual.

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lrpca.core.algebra.averages import filled, mean, median, quantile, ratio
 from lrpca.core.residuals.scores import OUTLIER_SCORE
-from lrpca.series.averages import filled, mean, median, quantile, ratio, tamed
 from lrpca.series.baseline import Baselines
+from lrpca.series.windows import tamed
 
 # That a clean Gaussian series has an event from one width of stretch.
 _CHANCE = 0.001
@@ -26,16 +27,6 @@ _QUIETEST = 0.5
 _LEAST_SCALE, _MOST_ERRORS = 0.8, 0.8
 # A column has ties if one value makes up this share.
 _TIED = 0.1
-
-
-def least_scale(table: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Ties raise it to their least step, since the baseline hides them from the layers."""
-    least = quantile(np.abs(errors), _MOST_ERRORS) / special.ndtri((1 + _MOST_ERRORS) / 2)
-    for j, column in enumerate(table.T):
-        values, counts = np.unique(column[column == column], return_counts=True)
-        if len(values) > 1 and counts.max() > _TIED * counts.sum():
-            least[j] = max(least[j], np.diff(values).min())
-    return _LEAST_SCALE * least
 
 
 class Loudness(NamedTuple):
@@ -65,6 +56,8 @@ class Yardstick(NamedTuple):
     """What chance does not reach, where the loudness is 1."""
     unit: np.ndarray
     """What sizes are ranked in: a deviation, or more where the series often has bursts."""
+    least: np.ndarray
+    """The least scale that is believed."""
 
     @staticmethod
     def of(means: np.ndarray, loudness: np.ndarray, width: int, floor: np.ndarray) -> "Yardstick":
@@ -81,15 +74,32 @@ class Yardstick(NamedTuple):
         parts = np.array_split(sizes, int(np.clip(stretches.max() / 2, 1, _PARTS)))
         routine = quantile(np.array([np.fmax.reduce(part) for part in parts]), _ROUTINE)
         units = [spread, routine / _ROUTINE_DEVIATIONS, _LEAST_UNIT * np.sqrt(mean(sizes**2))]
-        return Yardstick(centre, limit, np.fmax.reduce(units))
+        return Yardstick(centre, limit, np.fmax.reduce(units), floor)
+
+    @staticmethod
+    def of_points(
+        table: np.ndarray, errors: np.ndarray, loudness: np.ndarray, floor: np.ndarray
+    ) -> "Yardstick":
+        """Ties raise `least` to their step, since the baseline hides them from the layers."""
+        least = quantile(np.abs(errors / loudness), _MOST_ERRORS) / special.ndtri(
+            (1 + _MOST_ERRORS) / 2
+        )
+        for j, column in enumerate(table.T):
+            values, counts = np.unique(column[column == column], return_counts=True)
+            if len(values) > 1 and counts.max() > _TIED * counts.sum():
+                least[j] = max(least[j], np.diff(values).min())
+        least = np.maximum(_LEAST_SCALE * least, floor)
+        return Yardstick.of(errors, loudness, 1, floor)._replace(least=least)
 
     def reach(self, loudness: np.ndarray) -> np.ndarray:
         """The limit rises at loud times. It does not fall at quiet ones, which have bursts too."""
         return self.limit * np.maximum(loudness, 1)
 
-    def bounded(self, scale: np.ndarray, least: np.ndarray, loudness: np.ndarray) -> np.ndarray:
+    def bounded(self, scale: np.ndarray, loudness: np.ndarray) -> np.ndarray:
         """The layers' scale for points: no less than `least`, but any incident is an outlier."""
-        return np.minimum(np.fmax(scale, least * loudness), self.reach(loudness) / OUTLIER_SCORE)
+        return np.minimum(
+            np.fmax(scale, self.least * loudness), self.reach(loudness) / OUTLIER_SCORE
+        )
 
     def alarm(self, means: np.ndarray, loudness: np.ndarray) -> np.ndarray:
         """Over 3.5 where the limit is passed. Zero at gaps."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lrpca.network.covariance.spectrum import drops
 from lrpca.tensor.modes import gram
 
 # The last singular value of a rank over the largest of the noise; and over the next, at a cliff.
@@ -39,9 +40,5 @@ def rank_above_noise(sizes: Tensor, noise: float, shape: Sequence[int]) -> int:
 def has_cliff(values: Tensor) -> bool:
     """Whether the singular values along some axis drop at once, as those of real data seldom do."""
     centred = values - values.mean()  # Or a level alone would make one.
-    for axis in range(values.ndim):
-        sizes = components(centred, axis)[0]
-        sizes = sizes[: 2 * len(sizes) // 3 + 1]  # The last few may drop by chance.
-        if (sizes[:-1] >= _CLIFF * sizes[1:]).any():
-            return True
-    return False
+    spectra = (components(centred, axis)[0] for axis in range(values.ndim))
+    return any(not sizes[0] or (drops(sizes) >= _CLIFF).any() for sizes in spectra)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lrpca.core.errors import complain
 from lrpca.core.fit import Status
+from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.tensor.ranks import components, rank_within
 from lrpca.tensor.result import TensorFit
 
@@ -22,7 +23,6 @@ _GROWTH = 1.25
 _MOST_ITERATIONS = 200
 # Of the data's norm: how closely the constraint is met, and how far the estimate is then believed.
 _TOLERANCE, _ACCURACY = 1e-6, 1e-4
-_MAD_TO_DEVIATION = 1.4826
 
 
 def solve_tnn(values: Tensor, step: Callable[[], object]) -> TensorFit:
@@ -46,7 +46,7 @@ def solve_tnn(values: Tensor, step: Callable[[], object]) -> TensorFit:
             break
     else:
         complain(f"tnn had not converged after {_MOST_ITERATIONS} iterations", stacklevel=4)
-    noise = _MAD_TO_DEVIATION * (given - low_rank)[observed].abs().median().item()
+    noise = (given - low_rank)[observed].abs().median().item() / GAUSSIAN_MEDIAN
     error = _ACCURACY * low_rank.norm().item()
     scale = max(noise, error / math.sqrt(values.numel()), torch.finfo(values.dtype).eps)
     ranks = tuple(rank_within(components(low_rank, axis)[0], error) for axis in range(values.ndim))

@@ -1,36 +1,8 @@
-"""Averages that pass over gaps. Time runs down the first axis, and NaN is missing."""
+"""Windows, lags and folds of a series. Time runs down the first axis, and NaN is missing."""
 
 import numpy as np
 
-MAD_TO_DEVIATION = 1.4826
-
-
-def filled(values: np.ndarray) -> np.ndarray:
-    """With zeros at the gaps. `np.nan_to_num` takes several passes more."""
-    return np.where(values == values, values, 0)
-
-
-def quantile(values: np.ndarray, level: float, axis: int = 0) -> np.ndarray:
-    """As `np.nanquantile`, which loops in Python over the other axes and warns of empty ones."""
-    ordered = np.sort(values, axis)
-    place = level * ((ordered == ordered).sum(axis, keepdims=True) - 1).clip(0)
-    low, high = (
-        np.take_along_axis(ordered, side(place).astype(int), axis) for side in (np.floor, np.ceil)
-    )
-    return (low + (high - low) * (place % 1)).squeeze(axis)
-
-
-def median(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    return quantile(values, 0.5, axis)
-
-
-def mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    return ratio(filled(values).sum(axis), (values == values).sum(axis), np.nan)
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise, float)
-    return np.divide(top, bottom, out=out, where=bottom > 0)
+from lrpca.core.algebra.averages import filled, ratio, typical_size
 
 
 def window_sums(values: np.ndarray, before: int, after: int) -> np.ndarray:
@@ -50,7 +22,7 @@ def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
 
 def tamed(values: np.ndarray, level: float = 0.98) -> np.ndarray:
     """Residuals, cut at twice a high quantile of their size, so that no few can decide a sum."""
-    limit = 2 * quantile(np.abs(np.where(values == 0, np.nan, values)), level)
+    limit = 2 * typical_size(values, level)
     return values.clip(-filled(limit), filled(limit))
 
 
