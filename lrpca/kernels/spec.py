@@ -60,14 +60,6 @@ class Matrix(NamedTuple):
         return Matrix(self.values.mT, None if self.mask is None else self.mask.mT, self.gain.swap())
 
 
-class Matrices(NamedTuple):
-    """A batch of matrices, each like a `Matrix` with NaN for its mask."""
-
-    stored: Pair
-    """The matrices, and a transposed copy."""
-    gain: Pair
-
-
 class Entries(NamedTuple):
     """Entry k is `values[k] * gain.rows[i] * gain.cols[j]`, at i = `rows[k]` and j = `cols[k]`."""
 

@@ -136,6 +136,14 @@ def test_many_small_systems(rank, batch, dtype):
         assert_near(systems.solve(given, targets), expected, dtype)
 
 
+@pytest.mark.parametrize("held", [1, 3, 6])
+def test_systems_that_have_lost_rank_are_still_met(held, dtype):
+    roots = normal(2000, 8, held, dtype=dtype)
+    grams, targets = roots @ roots.mT, roots.sum(-1)
+    met = (grams.double() @ systems.solve(grams, targets).double()[..., None])[..., 0]
+    assert ((met - targets).norm(dim=1) / targets.norm(dim=1)).max() < 1e-2
+
+
 def test_a_ratio_of_one_stays_in_its_bin_when_it_is_rounded(dtype):
     sizes = normal(1000, dtype=dtype).abs()
     found = []

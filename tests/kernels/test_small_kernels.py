@@ -216,7 +216,7 @@ def test_gains_that_shrink_large_lines(dtype):
 def test_the_extremes_of_fitted_lines(rank, dtype):
     sizes = [normal(63, *width, dtype=dtype, seed=k).exp() for k, width in enumerate([[2], [], []])]
     terms = (normal(63, rank, dtype=dtype), *sizes, 0.1)
-    assert_near(cpu_fitted.extremes(1, *terms)[:6], reference_fitted.extremes(*terms), dtype)
+    assert_near(cpu_fitted.line_extremes(*terms), reference_fitted.extremes(*terms), dtype)
 
 
 def test_a_gram_matrix_with_no_inverse_moves_nothing(monkeypatch, dtype):

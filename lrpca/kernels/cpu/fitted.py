@@ -12,7 +12,7 @@ from lrpca.kernels.scalars import Scalar
 
 
 @Kernel
-def extremes(
+def _extremes(
     code: Code, _: Value, pull: View, weight: View, observed: View, leverage: View, scale: Value
 ) -> None:
     pulls, weights, entries, leverages = map(Columns.of, (pull, weight, observed, leverage))
@@ -39,4 +39,4 @@ def extremes(
 def line_extremes(
     pull: Tensor, weight: Tensor, observed: Tensor, leverage: Tensor, scale: Scalar
 ) -> tuple[Scalar, ...]:
-    return extremes.over(pull, 2)(1, pull, weight, observed, leverage, scale)[:6]
+    return _extremes.over(pull, 2)(1, pull, weight, observed, leverage, scale)[:6]

@@ -13,7 +13,7 @@ from lrpca.kernels.scalars import Scalar
 
 
 @Kernel
-def ratios(
+def _ratios(
     code: Code,
     _: Value,
     low: View,
@@ -48,4 +48,4 @@ def line_ratios(
 ) -> tuple[Tensor, Scalar]:
     """The ratios, and 1 if any of them is not 1."""
     out, bounds = room_like(quantiles[0]), (float(size), float(least), math.log(least) ** 2)
-    return out, ratios.over(out, 1)(1, *quantiles, *levels, counts, *bounds, out)[0]
+    return out, _ratios.over(out, 1)(1, *quantiles, *levels, counts, *bounds, out)[0]

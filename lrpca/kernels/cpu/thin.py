@@ -30,10 +30,10 @@ def _largest_eigenvalue(matrix: Square) -> Value:
 
 
 @Kernel
-def compare(
+def _compare(
     code: Code, _: Value, compared: Value, left: View, right: View, old_left: View, old_right: View
 ) -> None:
-    """Reports the three norms, and the smallest singular value after its inverse square."""
+    """Reports the three norms, and the smallest singular value."""
     grams, crosses, steps = ([Square(code, left.width) for _ in range(2)] for _ in range(3))
     moved = compared > 0
     for side, (new, old) in enumerate(((left, old_left), (right, old_right))):
@@ -63,12 +63,11 @@ def compare(
     steps[0].set_product(*grams)
     largest = _largest_eigenvalue(steps[0])
     weakest = (code.constant(1, DOUBLE) / code.intrinsic("sqrt", largest)).where(largest > 0, 0)
-    code.report(energy.value, change.value, uncancelled.value, largest, weakest)
+    code.report(energy.value, change.value, uncancelled.value, weakest)
 
 
-def compare_factors(new: Pair, old: Pair | None) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-    found = compare.over(new.rows, 2)(1, int(old is not None), *new, *(old or new))
-    return found[0], found[1], found[2], found[4]
+def compare_factors(new: Pair, old: Pair | None) -> tuple[Scalar, ...]:
+    return _compare.over(new.rows, 2)(1, int(old is not None), *new, *(old or new))[:4]
 
 
 @Kernel

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from lrpca.kernels.scalars import per_matrix
 from lrpca.kernels.spec import (
     FARTHEST_RATIO,
     LARGEST_RATIO,
@@ -78,7 +78,8 @@ def sweep(
     matrix: Matrix, factors: Pair, influence: Influence, probes: Pair, features: Pair
 ) -> Sums:
     """One pass over the residual `matrix - factors.rows @ factors.cols.T`."""
-    row_pulls, row_weights, influence = [], [], _for_entries(influence)
+    row_pulls, row_weights = [], []
+    influence = influence._replace(softness=per_matrix(influence.softness))
     col_pull = col_weight = None
     for rows, residual, limit in _blocks(matrix, factors, influence.threshold):
         pull, weight = pull_and_weight(residual, limit, influence)
@@ -96,7 +97,8 @@ def gradients(
     matrix: Matrix, factors: Pair, influence: Influence, pulls: Pair, weights: Pair, of_data: bool
 ) -> Gradients:
     """From the gradient of Ψ, which is `pulls.rows @ pulls.cols.mT`, and likewise that of W."""
-    threshold, influence = influence.threshold, _for_entries(influence)
+    threshold = influence.threshold
+    influence = influence._replace(softness=per_matrix(influence.softness))
     of_rows: list[list[Tensor]] = []
     of_cols: list[Tensor] = []
     for rows, residual, limit in _blocks(matrix, factors, threshold):
@@ -121,13 +123,6 @@ def through_gains(d_residual: Tensor, values: Tensor, gain: Pair) -> tuple[Pair,
     down, across = gain.rows[..., None], gain.cols[..., None]
     d_gain = Pair((d_gains @ across)[..., 0], (d_gains.mT @ down)[..., 0])
     return d_gain, d_residual * down * across.mT
-
-
-def _for_entries(influence: Influence) -> Influence:
-    """With a softness that broadcasts over the entries of a batch."""
-    softness: Any = influence.softness
-    is_column = isinstance(softness, Tensor) and softness.ndim == 2
-    return influence._replace(softness=softness[..., None]) if is_column else influence
 
 
 def _blocks(
