@@ -25,7 +25,7 @@ _FUSED_DTYPES = {
     (torch.float32, torch.float32),
     (torch.float64, torch.float64),
 }
-# The Triton kernel counts the lines of a whole batch in 32 bits.
+# The Triton kernel counts lines, and the matrices of a batch, in 32 bits.
 _MOST_TRITON_LINES = 1 << 30
 # Past this rank the arithmetic outweighs the calls, and BLAS does it better.
 _MOST_RANK = 16
@@ -42,7 +42,7 @@ def backend_for_memory(matrix: Matrix) -> str:
     fused = (values.dtype, matrix.gain.rows.dtype) in _FUSED_DTYPES
     if not (fused and values.numel() and (matrix.is_by_rows() or matrix.is_by_columns())):
         return "torch"
-    if values.is_cuda and values.numel() // min(values.shape[-2:]) <= _MOST_TRITON_LINES:
+    if values.is_cuda and max(values.shape) <= _MOST_TRITON_LINES:
         return "triton" if trial.triton_works(values.device, values.dtype) else "torch"
     return "numba" if values.is_cpu else "torch"
 
