@@ -1,14 +1,11 @@
 """AccAltProj: accelerated alternating projections (Cai, Cai and Wei, 2019)."""
 
-import math
-
-import torch
-
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
+from lrpca.kernels.thin import qr
 from lrpca.solvers.alternating import AlternatingProjections, ProjectionState
 from lrpca.solvers.options import between
-from lrpca.solvers.truncation import shortened, stepped, tangent_svd, thresholded
+from lrpca.solvers.truncation import shortened, tangent_svd
 
 # The first estimate only hints at the true μ, and a trim under that would shut out the answer.
 _TRIM_MARGIN = 3
@@ -33,7 +30,10 @@ class AccAltProj(AlternatingProjections):
         beta_init: The first threshold over σ₁(Y). By default that threshold is measured.
         trim: Cut the rows of U and V to the length √(μ r / n) before each projection.
         incoherence: The μ to trim to. By default, three times the first estimate's.
+        step_size: η. X + η (Y − X − S) takes the place of Y − S. The papers have 1.
     """
+
+    takes_stacks = True
 
     def __init__(
         self,
@@ -43,8 +43,9 @@ class AccAltProj(AlternatingProjections):
         beta_init: float | None = None,
         trim: bool = False,
         incoherence: float | None = None,
+        step_size: float = 1.0,
     ) -> None:
-        super().__init__(gamma, beta, beta_init)
+        super().__init__(gamma, beta, beta_init, step_size)
         if incoherence is not None and not trim:
             raise ValueError("incoherence is the level to trim to; pass trim=True with it")
         self.trim = trim
@@ -55,9 +56,9 @@ class AccAltProj(AlternatingProjections):
         return self._start(data, rank, rank)
 
     def step(self, data: Observations, state: ProjectionState) -> ProjectionState:
-        u, _, v = state.svd.top(state.target_rank)
+        bases = state.svd.top(rank := state.target_rank).bases()
         if self.trim:
-            energy = (self.incoherence or _TRIM_MARGIN * state.incoherence) * state.target_rank
-            u, v = (torch.linalg.qr(shortened(b, math.sqrt(energy / len(b)))).Q for b in (u, v))
-        cleaned = stepped(state.factors, thresholded(data, state.factors, state.cutoff.hard))
-        return self._truncate(data, state, tangent_svd(cleaned, Pair(u, v)), state.target_rank)
+            energy = (self.incoherence or _TRIM_MARGIN * state.incoherence) * rank
+            bases = Pair(*(qr(shortened(basis, energy))[0] for basis in bases))
+        svd = tangent_svd(self._cleaned(data, state), bases, spare=self._scheduled)
+        return self._truncate(data, state, svd, rank)

@@ -1,12 +1,13 @@
 """AltProj: alternating projections (Netrapalli et al., 2014)."""
 
 import math
+from collections.abc import Sequence
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.solvers.alternating import AlternatingProjections, ProjectionState
-from lrpca.solvers.truncation import Svd, refined_svd, stepped, thresholded
+from lrpca.solvers.truncation import Svd, refined_svd
 
 # Each SVD starts from the last one, which is close, so few rounds are enough.
 _SVD_ROUNDS = 2
@@ -33,7 +34,10 @@ class AltProj(AlternatingProjections):
         beta_init: The first threshold over σ₁(Y). By default that threshold is measured.
         staged: Grow the rank from 1, a stage at a time, which suits ill-conditioned matrices.
             In the stage of rank r, σᵣ takes the place of σ₁.
+        step_size: η. X + η (Y − X − S) takes the place of Y − S. The papers have 1.
     """
+
+    takes_stacks = True
 
     def __init__(
         self,
@@ -42,17 +46,24 @@ class AltProj(AlternatingProjections):
         beta: float | None = None,
         beta_init: float | None = None,
         staged: bool = False,
+        step_size: float = 1.0,
     ) -> None:
-        super().__init__(gamma, beta, beta_init)
+        super().__init__(gamma, beta, beta_init, step_size)
         self.staged = staged
+
+    def check_unrollable(self, learn: Sequence[str]) -> None:
+        if self.staged:
+            raise ValueError(
+                "AltProj cannot be unrolled with staged=True, since the data then decides each "
+                "layer's rank; it can with staged=False"
+            )
 
     def init(self, data: Observations, rank: int | None) -> ProjectionState:
         assert rank is not None
         return self._start(data, 1 if self.staged else rank, rank)
 
     def step(self, data: Observations, state: ProjectionState) -> ProjectionState:
-        cleaned = stepped(state.factors, thresholded(data, state.factors, state.cutoff.hard))
-        svd = refined_svd(cleaned, Pair(state.svd.u, state.svd.v), _SVD_ROUNDS)
+        svd = refined_svd(self._cleaned(data, state), Pair(state.svd.u, state.svd.v), _SVD_ROUNDS)
         rank = algebra.rank_of(state.factors)
         if rank < state.target_rank and self._stage_is_over(data, state, svd):
             rank += 1

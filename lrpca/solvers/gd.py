@@ -1,13 +1,16 @@
 """GD: gradient descent on balanced factors (Yi, Park, Chen and Caramanis, 2016)."""
 
-import math
-
 import torch
+from torch import Tensor
 
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, at_least, at_most, per_matrix
 from lrpca.solvers.options import between
 from lrpca.solvers.sparsified import SparsifiedGradient
 from lrpca.solvers.truncation import Operator, shortened
+
+# Squarings of a Gram matrix. They leave its largest eigenvalue right to about a percent.
+_SQUARINGS = 6
 
 
 class GD(SparsifiedGradient):
@@ -29,6 +32,7 @@ class GD(SparsifiedGradient):
         incoherence: If given as μ, the rows of an n × r factor are cut to √(2 μ r σ₁ / n).
     """
 
+    takes_stacks = True
     default_max_iter = 3000  # Its steps are not scaled, so ill-conditioned data needs many.
 
     def __init__(
@@ -45,13 +49,12 @@ class GD(SparsifiedGradient):
         # A fixed share of each line is left out of E, which flattens the loss by about that share.
         return self._longest_step / (1 - (self.sparsity or 0))
 
-    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+    def _descend(self, factors: Pair, residual: Operator, step: Scalar, share: Scalar) -> Pair:
         left, right = factors
-        grams = torch.stack([left.T @ left, right.T @ right])
-        imbalance = grams[0] - grams[1]
-        largest = torch.linalg.eigvalsh(grams).max().item()
-        rate = step / max(largest, torch.finfo(left.dtype).eps)
-        balancing = min(1.0, self._longest_step / step) / 2
+        grams = torch.stack([left.mT @ left, right.mT @ right], -3)
+        imbalance = grams[..., 0, :, :] - grams[..., 1, :, :]
+        largest = at_least(_largest_eigenvalue(grams), torch.finfo(left.dtype).eps)
+        rate, balancing = step / per_matrix(largest), at_most(self._longest_step / step, 1.0) / 2
         pull = residual(factors)
         moved = Pair(
             left + rate * (pull.rows / share - left @ imbalance * balancing),
@@ -59,5 +62,21 @@ class GD(SparsifiedGradient):
         )
         if self.incoherence is None:
             return moved
-        energy = 2 * self.incoherence * left.shape[1] * largest
-        return Pair(*(shortened(factor, math.sqrt(energy / len(factor))) for factor in moved))
+        energy = 2 * self.incoherence * left.shape[-1] * largest
+        return Pair(*(shortened(factor, energy) for factor in moved))
+
+
+def _largest_eigenvalue(grams: Tensor) -> Scalar:
+    """Of two Gram matrices G. A stack's is tr(Gᵏ⁺¹) / tr(Gᵏ), which takes no wait for a GPU."""
+    if grams.ndim == 3:
+        return torch.linalg.eigvalsh(grams).max().item()
+    power = grams
+    for _ in range(_SQUARINGS):
+        power = _unit_trace(power)
+        power = power @ power
+    return (_unit_trace(power) * grams).sum((-2, -1)).amax(-1, keepdim=True)
+
+
+def _unit_trace(matrix: Tensor) -> Tensor:
+    trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    return matrix / trace.clamp_min(torch.finfo(trace.dtype).eps)

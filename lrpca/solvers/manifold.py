@@ -3,11 +3,15 @@
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from lrpca.kernels import Pair
+from lrpca.kernels.reference.gram import inverse
+from lrpca.kernels.scalars import Scalar
+from lrpca.kernels.thin import qr
 from lrpca.solvers.options import one_of
 from lrpca.solvers.sparsified import SparsifiedGradient
-from lrpca.solvers.truncation import Operator, full_svd, over_roots, stepped, tangent_svd
+from lrpca.solvers.truncation import ROUNDING, Operator, stepped, tangent_svd
 
 
 class ManifoldGD(SparsifiedGradient):
@@ -27,6 +31,7 @@ class ManifoldGD(SparsifiedGradient):
         retraction: One of the two above.
     """
 
+    takes_stacks = True
     # X itself moves, so no change is made twice: 1 is a whole step, and 2 is unstable.
     _first_step, _longest_step = 1.0, 1.6
 
@@ -40,11 +45,18 @@ class ManifoldGD(SparsifiedGradient):
         super().__init__(sparsity=sparsity, step_size=step_size)
         self.retraction = one_of("retraction", retraction, ("projective", "orthographic"))
 
-    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
-        bases = Pair(*(torch.linalg.qr(factor).Q for factor in factors))
+    def _descend(self, factors: Pair, residual: Operator, step: Scalar, share: Scalar) -> Pair:
+        bases, rank = Pair(*(qr(factor)[0] for factor in factors)), factors.rows.shape[-1]
         target = stepped(factors, residual, step / share)
         if self.retraction == "projective":
-            return tangent_svd(target, bases).top(factors.rows.shape[1]).factors()
+            return tangent_svd(target, bases).top(rank).factors()
         along_v, along_u = target(bases)
-        core = full_svd(bases.rows.T @ along_v)
-        return over_roots(Pair(along_v @ core.v, along_u @ core.u), core.sigma)
+        return Pair(along_v @ _pseudo_inverse(bases.rows.mT @ along_v), along_u)
+
+
+def _pseudo_inverse(core: Tensor) -> Tensor:
+    """(CᵀC + ε I)⁻¹ Cᵀ, with ε such that singular values lost in rounding count as 0."""
+    wide, eps = core.double(), ROUNDING * torch.finfo(core.dtype).eps
+    gram = wide.mT @ wide
+    floor = eps**2 * gram.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
+    return (inverse(gram + torch.diag_embed(floor.expand(gram.shape[:-1]))) @ wide.mT).to(core)

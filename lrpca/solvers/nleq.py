@@ -69,7 +69,7 @@ class NLEQ(Solver[NLEQState]):
     def init(self, data: Observations, rank: int | None) -> NLEQState:
         assert rank is not None
         cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
-        factors = spectral_start(data, cutoff.hard, rank, _ROUGH).top(rank).factors()
+        factors = spectral_start(data, cutoff.influence, rank, _ROUGH).top(rank).factors()
         return NLEQState(factors, cutoff, rank, stagnant=False, edge=math.inf)
 
     def step(self, data: Observations, state: NLEQState) -> NLEQState:
@@ -109,7 +109,7 @@ def _least_squares(data: Observations, factors: Pair, cutoff: Cutoff, side: int)
     basis, triangle = torch.linalg.qr(factors[1 - side])
     free, none = factors[side] @ triangle.T, data.nothing[side]
     features = ordered(none, algebra.outer_products(basis))
-    sums = data.sweep(ordered(free, basis), cutoff.hard, ordered(none, basis), features)
+    sums = data.sweep(ordered(free, basis), cutoff.influence, ordered(none, basis), features)
     grams = algebra.grams_from(sums.weight[side], basis.shape[1])
     grams.diagonal(dim1=1, dim2=2).add_(_DAMPING * data.share)
     return ordered(free + algebra.solve(grams, sums.pull[side]), basis)
@@ -132,7 +132,9 @@ def _stands_out(svd: Svd, least: float) -> Tensor:
 
 def _grown(data: Observations, factors: Pair, cutoff: Cutoff, room: int, least: float) -> Pair:
     """`factors` and up to `room` components that stand out of the residual."""
-    u, sigma, v = leading_svd(thresholded(data, factors, cutoff.hard), data.nothing, room, _ROUGH)
+    u, sigma, v = leading_svd(
+        thresholded(data, factors, cutoff.influence), data.nothing, room, _ROUGH
+    )
     found = Svd(u, sigma / data.share, v).top(room)
     least = max(least, _LEAST_OF_STRONGEST * found.value(0))
     extra = found.chosen(_stands_out(found, least)).factors()

@@ -1,23 +1,37 @@
 """Principal component pursuit (Candès, Li, Ma and Wright, 2011), by the inexact ALM."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra.proximal import svt
 from lrpca.core.data.dense import DenseObservations
-from lrpca.core.data.embedding import Embedding, joint_size
+from lrpca.core.data.embedding import Embedding
 from lrpca.core.data.observations import Observations
 from lrpca.core.memory import require_memory
 from lrpca.core.solver import Solver, State
 from lrpca.core.tolerance import DEFAULT_TOL
-from lrpca.kernels import Pair
+from lrpca.kernels import Influence, Pair
+from lrpca.kernels.scalars import Scalar, choose, negated, per_matrix, root
 from lrpca.solvers.cutoff import measured
-from lrpca.solvers.options import between
-from lrpca.solvers.truncation import ROUNDING, Svd, formed, full_svd, leading_svd
+from lrpca.solvers.options import between, in_force, unset
+from lrpca.solvers.truncation import (
+    ROUNDING,
+    STACK_ROUNDS,
+    Svd,
+    formed,
+    full_svd,
+    leading_svd,
+    number,
+    one_for,
+    refined_svd,
+    spectral_start,
+    total,
+)
 
 # The first μ times σ₁(Y), as is usual for the inexact ALM: the first step keeps only the top.
 _FIRST_MU = 1.25
@@ -39,21 +53,33 @@ _GROSS = 10.0
 # The m × n arrays that a step holds at once, for the check on memory.
 _COPIES = 8
 
-Pace = Literal["quick", "careful", "done"]
+
+class Schedule(NamedTuple):
+    """How μ grows."""
+
+    first_mu: Scalar
+    """As measured from the data."""
+    careful: Scalar
+    grown: Scalar
+    """μ over the first μ."""
+    waited: Scalar = 0
+    """Steps taken at this μ."""
+    done: Scalar = False
 
 
 @dataclass(frozen=True)
 class PCPState(State):
-    target: Tensor
-    """Y − S + Z / μ, the next matrix to shrink."""
+    """A stack's X is in `low_rank` alone."""
+
+    low_rank: Tensor
     dual: Tensor
-    mu: float
-    first_mu: float
+    mu: Scalar
+    """The one that gave X."""
+    moved: Scalar
+    """The norm of X's last change."""
     bases: Pair
     most_rank: int
-    pace: Pace
-    waited: int = 0
-    """Steps taken at this μ."""
+    schedule: Schedule
 
 
 class PCP(Solver[PCPState]):
@@ -82,7 +108,9 @@ class PCP(Solver[PCPState]):
     takes_missing = True
     takes_complex = True
     shrinks = True
+    takes_stacks = True
     default_max_iter = 500
+    learnable: ClassVar = {"sparse_weight": 1.0, "mu": 1.0, "growth": 1.5}
 
     def __init__(
         self, *, sparse_weight: float | None = None, mu: float | None = None, growth: float = 1.5
@@ -90,89 +118,130 @@ class PCP(Solver[PCPState]):
         super().__init__()
         self.sparse_weight = between("sparse_weight", sparse_weight)
         self.mu = between("mu", mu)
-        self.growth = between("growth", growth)
+        self.growth = self._given_growth = between("growth", growth)
+        self.unset = unset(sparse_weight=sparse_weight, mu=mu)
         if growth < 1:
             raise ValueError(f"growth must be at least 1, got {growth!r}")
 
     def init(self, data: Observations, rank: int | None) -> PCPState:
         assert isinstance(data, DenseObservations)
-        size = _COPIES * math.prod(data.shape) * data.dtype.itemsize
-        require_memory(size, data.device, "PCP", "use method='lrpca', which copies nothing")
-        rows, cols = data.per_entry(measured(data, data.nothing).lines)
-        limit = _GROSS * torch.maximum(rows, cols)
-        target = _clamped(data, data.dense, limit)[0]
-        svd = leading_svd(formed(target), data.nothing, 1)
-        mu = _FIRST_MU / svd.value(0) if self.mu is None else self.mu * data.unit
+        most_rank, nothing = rank or min(data.shape), data.nothing
+        rows, cols = (_GROSS * side for side in measured(data, nothing).lines)
+        if not data.stacked:
+            size = _COPIES * math.prod(data.shape) * data.dtype.itemsize
+            require_memory(size, data.device, "PCP", "use method='lrpca', which copies nothing")
+        target = _clamped(data, data.dense, rows[..., None].maximum(cols[..., None, :]))[0]
+        if data.stacked:
+            width = most_rank if most_rank < min(data.shape) else 1
+            svd = spectral_start(data, Influence(Pair(rows, cols), 1.0), width).top(width)
+            largest = svd.value(0) * data.share
+        else:
+            largest = (svd := leading_svd(formed(target), nothing, 1)).value(0)
+        schedule = Schedule(_FIRST_MU / largest, data.share < 1, grown=one_for(data))
+        zeros, bases = torch.zeros_like(target), Pair(svd.u, svd.v)
         state = PCPState(
-            factors=data.nothing,
-            target=target,
-            dual=torch.zeros_like(target),
-            mu=mu,
-            first_mu=mu,
-            bases=Pair(svd.u, svd.v),
-            most_rank=rank or min(data.shape),
-            pace="quick" if data.complete else "careful",
+            nothing, zeros, zeros, self._mu(data, schedule), 0.0, bases, most_rank, schedule
         )
-        return self.step(data, state)
+        return _shrunk(state, target)
 
     def step(self, data: Observations, state: PCPState) -> PCPState:
-        assert isinstance(data, DenseObservations)
-        if state.pace == "done":
+        if state.schedule.done is True:
             return state
-        mu, eps = state.mu, torch.finfo(data.dtype).eps
-        svd = _svd_above(state, 1 / mu)
-        rounding = ROUNDING * eps * svd.value(0)
-        kept = min(int((svd.sigma > 1 / mu + rounding).sum()), state.most_rank)
-        factors = Svd(svd.u, svd.sigma - 1 / mu, svd.v).top(kept).factors()
-
         # S is never formed: beside a huge outlier, Y − S would lose all its digits.
-        weight = 1 / math.sqrt(data.share * max(data.shape))
-        if self.sparse_weight is not None:
-            weight = self.sparse_weight / math.sqrt(2 if isinstance(data, Embedding) else 1)
-        low_rank = factors.rows @ factors.cols.T
-        dual = torch.add(state.dual, data.dense - low_rank, alpha=mu)
-        dual, beyond = _clamped(data, dual if data.complete else dual * data.observed, weight)
-        misfit = (dual - state.dual) / mu
+        dual, beyond = _clamped(data, self._unclamped_dual(data, state), self._weight(data))
+        misfit = (dual - state.dual) / per_matrix(state.mu)
+        schedule = self._scheduled(data, state, dual, misfit, beyond)
+        if schedule.done is True:
+            return replace(state, schedule=schedule)
+        mu = self._mu(data, schedule)
+        target = state.low_rank + misfit + dual / per_matrix(mu)
+        return _shrunk(replace(state, dual=dual, mu=mu, schedule=schedule), target)
 
-        pace: Pace = state.pace
-        moved, size = algebra.distance(factors, state.factors), algebra.rms(factors) or 1.0
-        lagging = mu * moved * math.sqrt(dual.numel()) > _DUAL_TOLERANCE * dual.norm().item()
-        waits = pace == "careful" and lagging and state.waited < _LONGEST_WAIT
-        next_mu = mu if waits else mu * self.growth
-        gap = misfit.norm().item() / math.sqrt(data.count) / size
-        fitted = 1 - beyond.sum().item() / data.count
-        noiseless = fitted > _NOISELESS_MARGIN * data.free_share(kept)
-        if gap <= (_CAREFUL_EPSILONS * eps if pace == "careful" and noiseless else _FROZEN):
-            pace = "careful" if pace == "quick" and noiseless else "done"
-            next_mu = _RESTART * state.first_mu
-        target = torch.add(low_rank + misfit, dual, alpha=1 / next_mu)
-        bases, waited = Pair(svd.u, svd.v), state.waited + 1 if waits else 0
-        return PCPState(
-            factors, target, dual, next_mu, state.first_mu, bases, state.most_rank, pace, waited
-        )
+    def estimate(self, data: Observations, state: PCPState) -> Tensor:
+        return state.low_rank
+
+    def sparse(self, data: Observations, state: PCPState) -> Tensor:
+        dual = self._unclamped_dual(data, state)
+        return (dual - _clamped(data, dual, self._weight(data))[0]) / per_matrix(state.mu)
 
     def may_settle(self, state: PCPState, noise: float) -> bool:
         # At a fixed μ, X stands still for many steps while Z climbs to expose a faint outlier.
         is_noisy = noise > DEFAULT_TOL * algebra.rms(state.factors)
-        return state.pace == "done" or (self.growth == 1 and is_noisy)
+        return state.schedule.done or (self.growth == 1 and is_noisy)
+
+    def _mu(self, data: Observations, schedule: Schedule) -> Scalar:
+        return in_force(self, "mu", schedule.first_mu / data.unit) * data.unit * schedule.grown
+
+    def _weight(self, data: Observations) -> Scalar:
+        """λ, for each of the two parts if an entry is complex."""
+        parts = math.sqrt(2 if isinstance(data, Embedding) else 1)
+        usual = parts / root(data.share * max(data.shape))
+        return per_matrix(in_force(self, "sparse_weight", usual) / parts)
+
+    def _unclamped_dual(self, data: Observations, state: PCPState) -> Tensor:
+        assert isinstance(data, DenseObservations)
+        dual = (data.dense - state.low_rank) * per_matrix(state.mu) + state.dual
+        return dual if data.complete else dual * data.observed
+
+    def _scheduled(
+        self, data: Observations, state: PCPState, dual: Tensor, misfit: Tensor, beyond: Tensor
+    ) -> Schedule:
+        first_mu, careful, grown, waited, done = state.schedule
+        lagging = state.mu * state.moved > _DUAL_TOLERANCE * _norm(dual)
+        waits = careful & lagging & (waited < _LONGEST_WAIT)
+        rank = state.most_rank if data.stacked else algebra.rank_of(state.factors)
+        noiseless = 1 - total(beyond) / data.count > _NOISELESS_MARGIN * data.free_share(rank)
+        least = choose(
+            careful & noiseless, _CAREFUL_EPSILONS * torch.finfo(data.dtype).eps, _FROZEN
+        )
+        size = _norm(state.low_rank) / math.sqrt(math.prod(data.shape))
+        frozen = _norm(misfit) / root(data.count) <= least * choose(size > 0, size, 1.0)
+        restarts = frozen & noiseless & negated(careful)
+        done = done | (frozen & negated(restarts))
+        # What a layer has learned of its growth counts even while μ waits, or it would not learn.
+        learned = self.growth / self._given_growth if isinstance(self.growth, Tensor) else 1.0
+        grown = choose(done, grown, choose(waits, grown * learned, grown * self.growth))
+        grown = choose(restarts, _RESTART, grown)
+        return Schedule(first_mu, careful | restarts, grown, choose(waits, waited + 1, 0), done)
 
 
-def _clamped(data: Observations, matrix: Tensor, limit: Tensor | float) -> tuple[Tensor, Tensor]:
+def _norm(matrix: Tensor) -> Scalar:
+    return number(torch.linalg.matrix_norm(matrix.detach())[..., None])
+
+
+def _clamped(data: Observations, matrix: Tensor, limit: Scalar) -> tuple[Tensor, Tensor]:
     """The entries cut back to `limit`, complex ones along their phase; and which were cut."""
     if not isinstance(data, Embedding):
-        bound = torch.as_tensor(limit, dtype=matrix.dtype, device=matrix.device)
-        return matrix.clamp(-bound, bound), matrix.abs() >= bound
-    size = joint_size(matrix)
-    return matrix * (limit / size).clamp_max(1), size >= limit
+        return matrix.clamp(-limit, limit), matrix.abs() >= limit
+    size = data.sizes(matrix)
+    return matrix * (limit / size.clamp_min(limit)), size >= limit
 
 
-def _svd_above(state: PCPState, level: float) -> Svd:
+def _shrunk(state: PCPState, target: Tensor) -> PCPState:
+    """X = `target` with its singular values shrunk by 1 / μ, up to the rank allowed."""
+    level, factors, bases = 1 / state.mu, state.factors, state.bases
+    if target.ndim == 2:
+        svd = _svd_above(state, target, level)
+        rounding = ROUNDING * torch.finfo(target.dtype).eps * svd.value(0)
+        kept = min(int((svd.sigma > level + rounding).sum()), state.most_rank)
+        factors, bases = Svd(svd.u, svd.sigma - level, svd.v).top(kept).factors(), svd.bases()
+        low_rank = factors.rows @ factors.cols.T
+    elif state.most_rank < min(target.shape[-2:]):
+        u, v = bases = refined_svd(formed(target), bases, STACK_ROUNDS).bases()
+        low_rank = u @ svt(u.mT @ target @ v, level) @ v.mT
+    else:
+        low_rank = svt(target, level)
+    moved = _norm(low_rank - state.low_rank)
+    return replace(state, factors=factors, low_rank=low_rank, moved=moved, bases=bases)
+
+
+def _svd_above(state: PCPState, target: Tensor, level: float) -> Svd:
     """Triplets of the target that include all that are over `level`, up to the rank allowed."""
     bases = state.bases
     count = min(state.factors.rows.shape[1] + _SPARE_RANK, state.most_rank)
-    while _SIDE_PER_COMPONENT * count < min(state.target.shape):
-        svd = leading_svd(formed(state.target), bases, count)
+    while _SIDE_PER_COMPONENT * count < min(target.shape):
+        svd = leading_svd(formed(target), bases, count)
         if count == state.most_rank or svd.value(count - 1) <= level:
             return svd
         bases, count = Pair(svd.u, svd.v), min(2 * count, state.most_rank)
-    return full_svd(state.target)
+    return full_svd(target)

@@ -2,6 +2,7 @@
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar
 from lrpca.solvers.sparsified import SparsifiedGradient
 from lrpca.solvers.truncation import Operator
 
@@ -22,7 +23,9 @@ class ScaledGD(SparsifiedGradient):
         step_size: η. By default it adapts as the run goes.
     """
 
-    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+    takes_stacks = True
+
+    def _descend(self, factors: Pair, residual: Operator, step: Scalar, share: Scalar) -> Pair:
         left, right = factors
         pull = residual(factors)
         return Pair(

@@ -4,12 +4,15 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torch import Tensor
+
 from lrpca.core.data.observations import Observations
 from lrpca.core.solver import Solver, State
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, per_matrix
 from lrpca.solvers import cutoff as cutoffs
 from lrpca.solvers.cutoff import Cutoff
-from lrpca.solvers.options import between
+from lrpca.solvers.options import between, in_force, is_measured, unset
 from lrpca.solvers.stride import Stride, first_stride, safe_share
 from lrpca.solvers.truncation import Operator, spectral_start, thresholded
 
@@ -36,6 +39,7 @@ class SparsifiedGradient(Solver[GradientState]):
     takes_missing = True
     takes_entry_lists = True
     default_max_iter = 1000
+    learnable: ClassVar = {"step_size": 1.0}
     # Where both factors can make the same change, a step of 1 makes it twice, and is unstable.
     _first_step: ClassVar[float] = 0.7
     _longest_step: ClassVar[float] = 0.9
@@ -44,21 +48,26 @@ class SparsifiedGradient(Solver[GradientState]):
         super().__init__()
         self.sparsity = between("sparsity", sparsity, 0, 1)
         self.step_size = between("step_size", step_size)
+        self.unset = unset(step_size=step_size)
 
     def init(self, data: Observations, rank: int | None) -> GradientState:
         assert rank is not None
         cutoff = cutoffs.sparsifying(data, data.nothing, self.sparsity)
-        factors = spectral_start(data, cutoff.hard, rank).top(rank).factors()
+        factors = spectral_start(data, cutoff.influence, rank).top(rank).factors()
         cautious = self._first_step * safe_share(data, rank)
-        return GradientState(factors, cutoff, first_stride(self.step_size or cautious, factors))
+        return GradientState(factors, cutoff, first_stride(cautious, factors, data))
 
     def step(self, data: Observations, state: GradientState) -> GradientState:
         cutoff = cutoffs.sparsifying(data, state.factors, self.sparsity, state.cutoff)
-        residual = thresholded(data, state.factors, cutoff.hard)
-        factors = self._descend(state.factors, residual, state.stride.size, data.share)
-        if self.step_size is None:
+        residual = thresholded(data, state.factors, cutoff.influence)
+        step = in_force(self, "step_size", state.stride.size)
+        factors = self._descend(state.factors, residual, per_matrix(step), per_matrix(data.share))
+        if is_measured(self, "step_size"):
             return GradientState(factors, cutoff, state.stride.adapted(factors, self._step_limit()))
         return GradientState(factors, cutoff, state.stride)
+
+    def sparse(self, data: Observations, state: GradientState) -> Tensor:
+        return data.thresholded(state.factors, state.cutoff.influence)
 
     def may_settle(self, state: GradientState, noise: float) -> bool:
         return not state.cutoff.falling
@@ -68,8 +77,11 @@ class SparsifiedGradient(Solver[GradientState]):
         return self._longest_step
 
     @abstractmethod
-    def _descend(self, factors: Pair, residual: Operator, step: float, share: float) -> Pair:
+    def _descend(self, factors: Pair, residual: Operator, step: Scalar, share: Scalar) -> Pair:
         """The factors after one step.
+
+        A class that sets `takes_stacks = True` can be unrolled. It then gets factors with a batch
+        axis in front, and tensors that broadcast with them in place of the two floats.
 
         Args:
             factors: L and R.

@@ -8,6 +8,8 @@ from torch import Tensor
 from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import Scalar, at_most, choose, root
+from lrpca.solvers.truncation import total
 
 # Moves of X are compared through this many random columns, so X is never formed.
 _SKETCH_WIDTH = 2
@@ -25,35 +27,40 @@ _CURVATURE_SPREAD = 1.5
 class Stride(NamedTuple):
     """A step size, and sketches of the estimate and of its last move."""
 
-    size: float
-    ceiling: float
+    size: Scalar
+    ceiling: Scalar
     """Just under the size at which the run last overshot. It is slowly forgotten."""
+    probes: Tensor
     position: Tensor
     move: Tensor
 
-    def adapted(self, factors: Pair, longest: float) -> "Stride":
+    def adapted(self, factors: Pair, longest: Scalar) -> "Stride":
         """Shorter if the move to `factors` turned back on the last one, longer if it kept on."""
-        position = _sketch(factors)
+        position = _sketch(factors, self.probes)
         move = position - self.position
-        agreement, scale = (move * self.move).sum().item(), (move.norm() * self.move.norm()).item()
-        size, ceiling = self.size, self.ceiling * _FORGETTING
-        if agreement < _TURNED_BACK * scale:
-            size, ceiling = size * _SHORTER, size / _LONGER
-        elif agreement > _KEPT_ON * scale:
-            size = size * _LONGER
-        return Stride(min(size, ceiling, longest), ceiling, position, move)
+        agreement = total(move * self.move)
+        scale = root(total(move * move)) * root(total(self.move * self.move))
+        turned_back, kept_on = agreement < _TURNED_BACK * scale, agreement > _KEPT_ON * scale
+        size = choose(kept_on, self.size * _LONGER, self.size)
+        size = choose(turned_back, self.size * _SHORTER, size)
+        ceiling = choose(turned_back, self.size / _LONGER, self.ceiling * _FORGETTING)
+        size = at_most(at_most(size, ceiling), longest)
+        return Stride(size, ceiling, self.probes, position, move)
 
 
-def first_stride(size: float, factors: Pair) -> Stride:
-    position = _sketch(factors)
-    return Stride(size, math.inf, position, 0 * position)
+def first_stride(size: Scalar, factors: Pair, data: Observations | None = None) -> Stride:
+    if data is None:
+        probes = gaussian(len(factors.cols), _SKETCH_WIDTH, factors.cols)
+    else:
+        probes = data.random_probes(_SKETCH_WIDTH)
+    position = _sketch(factors, probes)
+    return Stride(size, math.inf, probes, position, 0 * position)
 
 
-def safe_share(data: Observations, rank: int) -> float:
+def safe_share(data: Observations, rank: int) -> Scalar:
     """What to scale a step by when few entries fix each unknown, so that some lines curve more."""
-    return 1 / (1 + _CURVATURE_SPREAD * (1 - data.share) * math.sqrt(data.free_share(rank)))
+    return 1 / (1 + _CURVATURE_SPREAD * (1 - data.share) * root(data.free_share(rank)))
 
 
-def _sketch(factors: Pair) -> Tensor:
-    left, right = (factor.detach() for factor in factors)
-    return left @ (right.T @ gaussian(len(right), _SKETCH_WIDTH, right))
+def _sketch(factors: Pair, probes: Tensor) -> Tensor:
+    return factors.rows.detach() @ (factors.cols.detach().mT @ probes)
