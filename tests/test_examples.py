@@ -1,4 +1,4 @@
-"""Each script in examples/ runs with no arguments, and prints the result that it promises."""
+"""Each script in examples/ runs, and prints the result that it promises."""
 
 import re
 import runpy
@@ -12,6 +12,8 @@ from lrpca.api import METHODS
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 TESTED_ELSEWHERE = {"own_network"}  # It trains.
+
+ARGUMENTS = {"corona": ["25"], "rpcanet": ["120"]}  # Steps. In full they train for minutes.
 
 
 def figure(printed, label):
@@ -56,6 +58,19 @@ def check_video(printed):
     assert len(list(Path("out/video/masks").iterdir())) == 40
 
 
+def check_corona(printed):
+    for part in "LS":
+        untrained = figure(printed, f"error of {part}, untrained")
+        assert figure(printed, f"error of {part}, trained") < 0.9 * untrained
+        assert all(figure(printed, f"error of {part}, {x}") < 1.5 for x in ("PCP", "default"))
+
+
+def check_rpcanet(printed):
+    names = ("untrained", "trained", "PCP", "default")
+    untrained, trained, *others = (figure(printed, f"intersection over union, {x}") for x in names)
+    assert trained > 0.3 > 3 * untrained and min(others) > 0
+
+
 def check_compare_methods(printed):
     rows = [line.split() for line in printed.splitlines()[1:]]
     assert {method for method, _, _, error in rows if float(error) < 1e-4} == set(METHODS)
@@ -68,7 +83,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert check, f"add check_{name} to this file"
     script = str(EXAMPLES / f"{name}.py")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [script])
+    monkeypatch.setattr(sys, "argv", [script, *ARGUMENTS.get(name, [])])
 
     runpy.run_path(script, run_name="__main__")
 
