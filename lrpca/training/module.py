@@ -94,7 +94,7 @@ class TrainingModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = self._optimizer(chain(self.network.parameters(), self.objective.parameters()))
-        self._rates = [group.get("lr") for group in optimizer.param_groups]
+        self._rates: list[Any] = [group.get("lr") for group in optimizer.param_groups]
         if self._scheduler is None:
             return optimizer
         made = self._scheduler(optimizer)
@@ -133,7 +133,7 @@ class TrainingModule(LightningModule):
             self.log("error", error, batch_size=size)
         if self._depth > 1:
             self.log("layer", float(stage.last if stage else self._depth - 1), batch_size=size)
-        return loss  # type: ignore[no-any-return]
+        return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         if stage := self._position()[0]:
@@ -158,7 +158,7 @@ class TrainingModule(LightningModule):
 
     def on_train_end(self) -> None:
         is_early = self._position()[0] not in (None, *self.stages[-1:])
-        if is_early and self._stage_steps and not self.trainer.fast_dev_run:
+        if is_early and self._stage_steps and not getattr(self.trainer, "fast_dev_run", False):
             warnings.warn(
                 f"training ended before its last stage; {self._depth} layers need "
                 f"{self._depth * self._stage_steps} steps, so train longer or lower stage_steps",

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.embedding import Embedding
+from lrpca.core.data.stack import Stack
 from lrpca.core.method import State, checked
 from lrpca.kernels import Pair
+from lrpca.kernels.scalars import per_matrix
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.training.problem import Learner, Problem
 
@@ -115,14 +117,19 @@ def plan_stages(network: Learner, fit: Fit, tail: TailFit) -> list[Stage]:
 
 
 class Unrolling:
-    """A network on a problem, layer by layer and with no stopping rule."""
+    """A network on a problem, layer by layer and with no stopping rule.
+
+    A real problem may have a leading batch axis, and then marks its gaps by NaN.
+    """
 
     def __init__(self, network: UnfoldedNetwork[Any], problem: Problem) -> None:
         self.network, self.problem = network, problem
         device = next(network.parameters()).device
         mask = None if problem.mask is None else problem.mask.to(device)
         self.data: DenseObservations
-        if problem.Y.is_complex():
+        if problem.Y.ndim == 3:
+            self.data = Stack(problem.Y.to(device))
+        elif problem.Y.is_complex():
             self.data = Embedding.of(problem.Y.to(device), mask)
         else:
             self.data = DenseObservations(problem.Y.to(device), mask)
@@ -148,7 +155,7 @@ class Unrolling:
         if isinstance(self.data, Embedding):
             left, right = (torch.complex(*factor.chunk(2)) for factor in (left, right))
             left, right = left / (2 * self.data.phase), right.conj()
-        return Pair(left * self.data.unit, right)
+        return Pair(left * per_matrix(self.data.unit), right)
 
     def estimates(self, stage: Stage) -> list[Pair]:
         """The factors after each of the stage's layers."""

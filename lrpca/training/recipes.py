@@ -35,14 +35,16 @@ class DatasetRecipe:
         if config["tail"] is not None:
             raise ValueError("a data set is trained on with experiment=dataset")
         check_keys(config, "fit", lambda stage_steps, window, inherit, learning_rate: None)
-        fit, self.data, self.options = dict(config["fit"]), data, trainer_options(config, None)
+        fit, self.data, self.options = config["fit"], data, trainer_options(config, None)
         if isinstance(data, Datasets) and data.val is None:
             self.options["limit_val_batches"] = 0
         self.task = TrainingModule(
             network,
             Objective(loss_of(config), config["loss"]["over"]),
-            *optimization(config, self.options, fit.pop("learning_rate")),
-            **fit | {"inherit": fit["inherit"] and config["init"] is None},
+            *optimization(config, self.options, fit["learning_rate"]),
+            stage_steps=fit["stage_steps"],
+            window=fit["window"],
+            inherit=fit["inherit"] and config["init"] is None,
         )
 
     def finish(self, session: Session) -> dict[str, Any]:

@@ -7,10 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from lrpca.core.algebra.sampling import spread_indices
+from lrpca.core.method import takes_stacks
 from lrpca.core.precision import full_precision
 from lrpca.core.split import Split
+from lrpca.kernels import Pair
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.adaptive.fixed import FixedRank
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.model import MOST_TAIL
 from lrpca.network.plain import in_precision_of
@@ -26,6 +31,9 @@ from lrpca.training.objective import (
 from lrpca.training.plan import Loss, Stage, Unrolling
 from lrpca.training.planted import PlantedProblem
 from lrpca.training.problem import Learner, Problem
+
+# Fewer matrices, or larger ones, are as quick one by one, with the compiled kernels.
+_FEWEST_STACKED, _MOST_STACKED_ENTRIES = 4, 256**2
 
 
 class Problems:
@@ -137,8 +145,9 @@ def step_losses(
     """The loss of each problem and its squared error at the last layer, in no set order."""
     found = []
     for group in _alike(problems):
-        for problem in _joined(group) if isinstance(network, CovarianceNetwork) else group:
-            own, errors = unroll(network, problem).losses(stage, loss)
+        learner, group = _together(network, group) or (network, group)
+        for problem in group:
+            own, errors = unroll(learner, problem).losses(stage, loss)
             found.append((own.reshape(-1), errors[-1].detach().reshape(-1)))
     losses, last_errors = map(torch.cat, zip(*found, strict=True))
     return losses, last_errors
@@ -152,11 +161,32 @@ def _alike(problems: Sequence[Problem]) -> Iterable[list[Problem]]:
     return groups.values()
 
 
-def _joined(problems: list[Any]) -> list[Problem]:
-    """Planted problems as one with a leading axis."""
-    names = ("Y", "clean", "deviations")
-    stacks = {name: torch.stack([getattr(x, name) for x in problems]) for name in names}
-    return [replace(problems[0], **stacks)]
+def _together(network: Any, problems: list[Any]) -> tuple[Learner, list[Problem]] | None:
+    """Alike problems as one with a leading axis, and the layers to run it, if there are such."""
+    first = problems[0]
+    if isinstance(network, CovarianceNetwork):
+        names = ("Y", "clean", "deviations")
+        stacks = {name: torch.stack([getattr(x, name) for x in problems]) for name in names}
+        return network, [replace(first, **stacks)]
+    if type(network) is AdaptiveNetwork:  # Its own steps read values, to find the rank.
+        network = FixedRank(network.initial, network.layers, network.tail)
+    parts = (network, network.initial, *network.layers, network.tail)
+    if not (
+        len(problems) >= _FEWEST_STACKED
+        and first.Y.numel() <= _MOST_STACKED_ENTRIES
+        and first.Y.dtype in (torch.float32, torch.float64)
+        and first.rank is not None
+        and type(first).squared_error is Problem.squared_error
+        and all(part is None or takes_stacks(part) for part in parts)
+    ):
+        return None
+    Y = torch.stack([x.Y if x.mask is None else x.Y.where(x.mask, torch.nan) for x in problems])
+    width = max(x.truth.rows.shape[1] for x in problems)
+    sides = zip(*(x.truth for x in problems), strict=True)
+    truth = (
+        torch.stack([pad(x.double(), (0, width - x.shape[1])) for x in side]) for side in sides
+    )
+    return network, [Problem(Y, Pair(*truth), first.rank)]
 
 
 def _stacked(

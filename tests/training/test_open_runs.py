@@ -197,3 +197,11 @@ def test_a_bad_setting_is_refused_before_any_folder_is_made(words, message):
     with pytest.raises(ValueError, match=message):
         train(*DATASET, *words.split(), "output=run")
     assert not Path("run").exists()
+
+
+def test_one_of_our_networks_trains_on_a_data_set_once_it_is_unrolled():
+    model = ("model._target_=lrpca.nn.Unrolled", "+model.source=paper-10", "+model.rank=1")
+    stages = ("+model.layers=3", "fit.stage_steps=2", "optimizer.lr=0.05")
+    trained = load_pretrained(train(*VALIDATED, *model, *stages, "output=run"))
+    assert logged("layer") == [0, 0, 1, 1] + [2] * 6
+    assert trained.network.layers[2].log_step != load_pretrained("paper-10").layers[2].log_step

@@ -1,10 +1,14 @@
 """Problems that are alike share a step's operations, and teach what they would alone."""
 
 import numpy as np
+import pytest
 import torch
 
 from lrpca import load_pretrained
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.paper import PaperNetwork
 from lrpca.training import steps
+from lrpca.training.mixture import Recipe, make_problem
 from lrpca.training.plan import Loss, Stage
 from lrpca.training.planted import PlantedProblem
 
@@ -26,3 +30,20 @@ def test_planted_problems_of_one_shape_go_through_the_layers_together(monkeypatc
     together, _ = steps.step_losses(network, problems, stage, LOSS)
     assert sizes == [3, 1]
     torch.testing.assert_close(together, torch.cat(alone), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "slack"), [(PaperNetwork, 0.03), (AdaptiveNetwork, 0.15)])
+def test_a_stack_teaches_what_its_problems_would_alone(kind, slack, monkeypatch):
+    recipe = Recipe((48, 40), rank=2, size=5, noise=0.02, observed=0.9, scale=100)
+    problems = [make_problem(recipe, seed, torch.float64) for seed in range(8)]
+    problems.append(make_problem(Recipe((30, 40), rank=2), 0))
+    axes, unroll, found = [], steps.unroll, []
+    monkeypatch.setattr(steps, "unroll", lambda n, p: axes.append(p.Y.ndim) or unroll(n, p))
+    for groups in ([problems], [[problem] for problem in problems]):
+        network = kind(2)
+        losses = torch.cat([steps.step_losses(network, x, Stage(0, 3, 1), LOSS)[0] for x in groups])
+        gradients = torch.autograd.grad(losses.mean(), [*network.layers.parameters()])
+        found.append((losses.mean().item(), torch.cat([x.flatten() for x in gradients])))
+    (loss, gradient), (alone, expected) = found
+    assert axes == [3] + [2] * 10 and loss == pytest.approx(alone, abs=slack)
+    assert torch.cosine_similarity(gradient, expected, 0) > 1 - slack
