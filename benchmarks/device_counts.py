@@ -23,17 +23,30 @@ def _count(solve: Callable[[Tensor, int | None], object], Y: Tensor, rank: int |
     return [mode.operations, mode.waits.total()]
 
 
+def _planted(shape: tuple[int, int], rank: int = 5, noise: float = 0.0) -> Tensor:
+    return make_problem(Recipe(shape, rank, size=5, noise=noise), 0).Y
+
+
+def _full_rank(m: int, n: int) -> Tensor:
+    """Singular values that fall as 1 / k, and spikes in 3% of the cells."""
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(length, n, generator=generator) for length in (m, n))
+    return left / torch.arange(1, n + 1) @ right + 5 * (
+        torch.rand(m, n, generator=generator) < 0.03
+    )
+
+
 def counts(setup: Setup) -> str:
     """Calls and waits on a simulated GPU, for single matrices and for batches."""
     side, length = setup.pick((1000, 5000), (400, 500))
     cases = [
-        (f"{side} × {side}, rank 5 given", Recipe((side, side), size=5), 5),
-        ("the same with noise, and no rank given", Recipe((side, side), size=5, noise=0.1), None),
-        (f"a {length} × 12 table", Recipe((length, 12), 2, size=5, noise=0.1), None),
+        (f"{side} × {side}, rank 5 given", _planted((side, side)), 5),
+        ("the same with noise, and no rank given", _planted((side, side), noise=0.1), None),
+        (f"a {length} × 12 table of rank 2", _planted((length, 12), rank=2, noise=0.1), None),
+        (f"a {length} × 12 table of full rank", _full_rank(length, 12), None),
     ]
     module, singles, batches = lrpca.load_pretrained().requires_grad_(False), [], []
-    for name, recipe, rank in cases:
-        Y = make_problem(recipe, 0).Y  # Called as a module, the network keeps all on the device.
+    for name, Y, rank in cases:  # Called as a module, the network leaves the matrix on the device.
         singles.append([name, *_count(module, Y, rank), *_count(lrpca.decompose, Y, rank)])
     for count in setup.pick((32, 256, 1024), (32,)):
         Y = torch.stack([make_problem(Recipe((64, 64), size=5), seed).Y for seed in range(count)])

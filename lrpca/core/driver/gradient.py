@@ -18,7 +18,7 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.copies import copy_as
 from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.observations import Observations
-from lrpca.core.tolerance import WINDOW
+from lrpca.core.driver.audit import WIDER_WINDOW
 from lrpca.kernels import Pair
 from lrpca.kernels.backends import needs_grad
 
@@ -42,7 +42,7 @@ class Gate:
             return factors
         self._is_shut[0], fixed = True, Pair(*(factor.detach() for factor in factors))
         with torch.no_grad():
-            near = data.sizes(data.residual(fixed)) <= WINDOW * torch.outer(*tolerance)
+            near = data.sizes(data.residual(fixed)) <= WIDER_WINDOW * torch.outer(*tolerance)
         zeros = _LeastSquares.apply(data.residual(data.nothing), near & data.observed, *fixed)
         return Pair(*map(torch.add, factors, zeros))
 

@@ -15,6 +15,7 @@ Product = Callable[[Tensor], Tensor]
 _ROUNDS = _OVERSAMPLING = 3
 # These cost no pass.
 _INNER_ROUNDS = 6
+_ROUNDINGS = 100
 
 
 def subspace_svd(
@@ -78,6 +79,10 @@ def pull_svd(
     u = qr(core[..., :rank])[0]
     for _ in range(_INNER_ROUNDS):
         u = qr(core @ (core.mT @ u))[0]
-    v = right @ (core.mT @ u)
-    sigma = root(v.square().sum(-2))
-    return left @ u, sigma, v / sigma.unsqueeze(-2)
+    v, triangle = qr(core.mT @ u)
+    # Beyond the rank of the data, a component is kept just clear of the rounding errors.
+    info, identity = torch.finfo(u.dtype), torch.eye(rank, dtype=u.dtype, device=u.device)
+    least = _ROUNDINGS * info.eps * triangle[..., :1, :1].abs().clamp_min(info.eps)
+    u = u @ (triangle.mT + least * identity)
+    sigma = root(u.square().sum(-2))
+    return left @ (u / sigma.unsqueeze(-2)), sigma, right @ v

@@ -1,5 +1,7 @@
 """What `kernels.thin` defines, in plain torch."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -38,17 +40,25 @@ def _trace(matrix: Tensor) -> Tensor:
 def qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """A stack goes by Cholesky's factor of its Gram matrices, which a GPU finds all at once.
 
-    A column that depends on those before it then comes out short, and its gradient stays finite.
+    A column that depends on those before it then comes out short. It is replaced by a fixed one,
+    and a second round makes them all orthonormal.
     """
     if matrix.ndim == 2:
         basis, triangle = torch.linalg.qr(matrix)
         signs = torch.ones_like(diagonal := triangle.detach().diagonal()).copysign(diagonal)
         return basis * signs, triangle * signs[:, None]
-    gram = in_double(matrix)
+    basis = _by_cholesky(wide := matrix.double())
+    places = torch.arange(1, math.prod(matrix.shape[-2:]) + 1, dtype=wide.dtype, device=wide.device)
+    others = places.square().sin().view(matrix.shape[-2:])
+    basis = _by_cholesky(basis.where(basis.detach().norm(dim=-2, keepdim=True) > 0.5, others))
+    return basis.to(matrix.dtype), (basis.mT @ wide).to(matrix.dtype)
+
+
+def _by_cholesky(matrix: Tensor) -> Tensor:
+    gram = matrix.mT @ matrix
     shift = torch.diag_embed(_SHIFT * gram.diagonal(dim1=-2, dim2=-1) + LEAST_SQUARE**2)
-    triangle = torch.linalg.cholesky_ex(gram + shift).L.mT
-    basis = torch.linalg.solve_triangular(triangle, matrix.double(), upper=True, left=False)
-    return basis.to(matrix.dtype), triangle.to(matrix.dtype)
+    triangle = torch.linalg.cholesky_ex(gram + shift, upper=True).L
+    return torch.linalg.solve_triangular(triangle, matrix, upper=True, left=False)
 
 
 def shrinking_gains(factors: Pair, least: Pair) -> Pair:

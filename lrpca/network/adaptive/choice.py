@@ -84,7 +84,7 @@ class Choice:
             return None
         if pilot.has_no_rank:
             return self._predicted(self._zero if self.bound else None)
-        factors = pilot.repeated_on_whole() if on_device else None
+        factors = pilot.extended() if on_device else None
         return factors and Answer(factors)
 
     def watching(

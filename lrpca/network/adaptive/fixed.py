@@ -56,6 +56,11 @@ class FixedRank(UnfoldedNetwork[FixedRankState]):
         scaled = self.initial.first(view, stats, rank)
         return FixedRankState(algebra.unscaled(scaled, gain), gain, view, scaled, stats, 0.0)
 
+    def starting(self, data: Observations, factors: Pair) -> FixedRankState:
+        """In place of `init`, for data whose lines have noise of one size."""
+        stats = _measured(data, factors, 1.0)
+        return FixedRankState(factors, data.filled(1.0), data, factors, stats, 0.0)
+
     def step(self, data: Observations, state: FixedRankState) -> FixedRankState:
         gain, view, before = state.gain, state.view, state.scaled
         stats = _measured(view, before, state.stats.clean)

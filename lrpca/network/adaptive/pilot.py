@@ -9,23 +9,29 @@ import torch
 from torch import Tensor, nn
 
 from lrpca.core.algebra import factors as algebra
+from lrpca.core.algebra import regression
 from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.observations import Observations
 from lrpca.core.data.stack import Stack
 from lrpca.core.driver.solve import solve
 from lrpca.core.errors import hushed
-from lrpca.core.fit import Parts
 from lrpca.core.method import takes_stacks
 from lrpca.core.prediction import PredictedFit
+from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import fit_of
 from lrpca.kernels import Pair
+from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.kernels.scalars import beside
 from lrpca.network.adaptive.evidence import fits_as_well
 from lrpca.network.adaptive.fixed import FixedRank
 
 # Its fewest lines, and its lines for each across. They come in runs, which show their order.
 _LINES, _LINES_EACH, _RUN = 2048, 8, 32
+# Lines that start from the pilot's factor are near their answer.
+_TAIL_LAYERS = 4
+# Of the search for a short line's fit: its starts, and the entries that it holds at once.
+_STARTS, _ENTRIES_AT_ONCE = 24, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Pilot:
     side: int
     picked: Tensor
     """Rows (side 0) or columns of `data`."""
-    fit: Parts
+    fit: Any
 
     @staticmethod
     def of(network: Any, data: Observations, bound: int | None, times: int) -> "Pilot | None":
@@ -60,25 +66,44 @@ class Pilot:
     def has_no_rank(self) -> bool:
         return isinstance(self.fit, PredictedFit)
 
-    def repeated_on_whole(self) -> Pair | None:
-        """The factors of the whole, at the pilot's rank and from as many layers, with no steering.
+    def extended(self) -> Pair | None:
+        """The factors of the whole: each line fitted to the pilot's, and then the tail a few times.
 
         None unless the pilot is low rank and noisy, and its lines come out fitted as well again.
         """
-        data, fit, across = self.data, self.fit, 1 - self.side
-        layers = FixedRank(self.network.initial, self.network.layers, self.network.tail)
-        plain = all(map(takes_stacks, (layers.initial, *layers.layers, layers.tail)))
-        if not (plain and fit.status == "converged" and fit.shape[across] == data.shape[across]):
+        data, fit, side = self.data, self.fit, self.side
+        same_width = fit.shape[1 - side] == data.shape[1 - side]
+        if not (same_width and fit.status == "converged" and takes_stacks(self.network.tail)):
             return None
-        stack = Stack(data.as_matrix()[None])
-        state = layers.init(stack, fit.rank)
-        for _ in fit.history[1:]:
+        matrix, given, first = (
+            x.T if side else x for x in (data.as_matrix(), fit.given(), fit.low_rank())
+        )
+        noise = regression.median_size((given - first).T)
+        basis, gain = (
+            beside(matrix, x) for x in (fit.factors[1 - side] / noise[:, None], 1 / noise)
+        )
+        stack = Stack((matrix * gain)[None])
+        start = Pair(_fitted(stack.values[0], basis)[None], basis[None])
+        layers = FixedRank(self.network.initial, nn.ModuleList(), self.network.tail)
+        state = layers.starting(stack, algebra.scaled(start, stack.gain))
+        for _ in range(_TAIL_LAYERS):
             state = layers.step(stack, state)
-        factors = Pair(*(side[0] for side in algebra.unscaled(state.factors, stack.gain)))
-        own = factors[self.side].index_select(0, beside(data.values, self.picked))
-        again = (own @ factors[across].T).detach().cpu()
-        given, first = (x.T if self.side else x for x in (fit.given(), fit.low_rank()))
-        return algebra.scaled(factors, data.gain) if fits_as_well(given, again, first) else None
+        long, short = (x[0] for x in algebra.unscaled(state.factors, stack.gain))
+        factors = Pair(long, short / gain[:, None])
+        again = long.index_select(0, beside(long, self.picked)) @ factors.cols.T
+        if not fits_as_well(given, again.detach().cpu(), first):
+            return None
+        return algebra.scaled(factors.swap() if side else factors, data.gain)
+
+
+def _fitted(lines: Tensor, basis: Tensor) -> Tensor:
+    """Their noise has a median size of 1. Short lines can lock on outliers, so get a search."""
+    fitted = regression.cauchy_fit(lines, basis)
+    if len(basis) > regression.SHORT_LINE:
+        return fitted
+    step, window = _ENTRIES_AT_ONCE // len(basis), OUTLIER_SCORE / GAUSSIAN_MEDIAN
+    parts = zip(lines.split(step), fitted.split(step), strict=True)
+    return torch.cat([regression.consensus_fit(y, basis, z, window, _STARTS) for y, z in parts])
 
 
 def _on_host(network: nn.Module) -> Any:
