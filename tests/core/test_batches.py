@@ -140,3 +140,18 @@ def test_a_device_does_no_more_operations_for_a_larger_batch(monkeypatch):
             assert not device.strays and len(together(result)) == copies * len(Y)
             assert all(error(result.low_rank[k].cpu(), here.low_rank[k]) < 2e-3 for k in range(8))
     assert all(0 < many <= 1.02 * few for few, many in zip(*counts, strict=True))
+
+
+def test_tables_with_no_rank_share_their_layers_and_keep_their_answers():
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(9, k, 10, generator=generator).double() for k in (80, 10))
+    Y = left / torch.arange(1, 11) @ right + 4 * (torch.rand(9, 80, 10, generator=generator) < 0.03)
+    Y[2], Y[4, ::7, 3], Y[6, 5] = left[2, :, :2] @ right[2, :2], torch.nan, torch.nan
+    network, sizes = lrpca.load_pretrained(), []
+    network.covariance.layers[0].register_forward_hook(lambda *x: sizes.append(len(x[2].trust)))
+    with pytest.warns(UserWarning, match="no observed entry"):
+        batch = lrpca.decompose(Y, method=network)
+        assert max(sizes) > 2
+        for k, matrix in enumerate(Y):
+            alone = lrpca.decompose(matrix).low_rank
+            torch.testing.assert_close(batch[k].low_rank, alone, equal_nan=True, atol=1e-6, rtol=0)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.copies import copy_as
+from lrpca.core.data.peers import Peers
 from lrpca.core.data.votes import Votes
 from lrpca.kernels import Influence, Pair, Sums
 from lrpca.kernels.reference import pull_and_weight
@@ -44,6 +45,8 @@ class Observations(ABC):
     stacked: ClassVar[bool] = False
     """Whether it is a `Stack` of matrices, with an axis for them in front of every tensor."""
     votes = Votes()
+    peers: Peers | None = None
+    """The other matrices of its batch, if it is solved alone."""
     repeats: bool = False
     """Whether some value is known to be so common that it could fill a line."""
     positions: Pair | None = None

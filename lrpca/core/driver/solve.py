@@ -11,10 +11,12 @@ from torch import Tensor
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.factors import with_gaps
+from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.embedding import Embedding
 from lrpca.core.data.inputs import read_input
 from lrpca.core.data.observations import Observations
 from lrpca.core.data.offload import Place, place_for
+from lrpca.core.data.peers import Peers
 from lrpca.core.driver.complex_fit import fit_complex
 from lrpca.core.driver.gradient import Gate
 from lrpca.core.driver.loop import Progress
@@ -57,6 +59,7 @@ def solve(
         matrices = [source.matrix(place) if place else first for place in rest]
         for matrix in matrices if source.batched else ():
             check_fit(solver, matrix, rank)
+        _introduce(matrices)
         fit = partial(_fit, solver, tol=tol, steps=steps)
         fits = [
             fit_complex(fit, matrix, rank, progress)
@@ -66,6 +69,20 @@ def solve(
         ]
     places = [*([place] for place in rest), *(places for places, _ in groups)]
     return Result([*fits, *(fit for _, fit in groups)], source.kind, source.batched, places)
+
+
+def _introduce(matrices: list[Observations]) -> None:
+    """Make peers of those that a method will get as they are."""
+    if len(matrices) < 2 or torch.is_grad_enabled():
+        return
+    dense = (x for x in matrices if type(x) is DenseObservations and x.helper is None)
+    peers = Peers(alike := [x for x in dense if not _has_empty_lines(x)])
+    for matrix in alike:
+        matrix.peers = peers
+
+
+def _has_empty_lines(data: Observations) -> bool:
+    return not data.complete and not all(count.all() for count in data.counts)
 
 
 def _place(solver: Method[Any], rank: int | None, values: Tensor, device: torch.device) -> Place:
@@ -86,7 +103,7 @@ def _fit(
     progress: Progress | None,
 ) -> Parts:
     inner = data
-    if not data.complete and not all(count.all() for count in data.counts):
+    if _has_empty_lines(data):
         present = Pair(*(count > 0 for count in data.counts))
         inner = data.restricted(present)
         copies = 2 if isinstance(data, Embedding) else 1

@@ -11,7 +11,7 @@ spared the layers that lost.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from lrpca.core.algebra import factors as algebra
@@ -26,7 +26,7 @@ from lrpca.network.adaptive.narrow import factors_without_outliers
 from lrpca.network.adaptive.pilot import Pilot
 from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.network.covariance.predict import predict
+from lrpca.network.covariance.predict import predict, predict_each
 from lrpca.network.covariance.spectrum import cut_to_rank, leading_factors, rank_at_cliff
 from lrpca.network.unfolded import UnfoldedNetwork
 
@@ -129,7 +129,10 @@ class Choice:
         """Predict each cell, and keep that unless a low rank predicts as well."""
         assert self.covariance is not None
         data, bound, matrix = self.data, self.bound, self.data.as_matrix()
-        found = predict(self.covariance, data.where_quickest(matrix))
+        if data.peers is None:
+            found = predict(self.covariance, data.where_quickest(matrix))
+        else:
+            found = data.peers.shared(partial(predict_each, self.covariance), data)
         found = found._replace(expected=found.expected.to(matrix), scale=found.scale.to(matrix))
         if state and evidence.has_long_lines(state) and evidence.low_rank_wins(data, state, found):
             return state
