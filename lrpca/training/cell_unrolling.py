@@ -8,12 +8,11 @@ from torch.nn.functional import huber_loss, softplus
 
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.network.covariance import CovarianceNetwork
-from lrpca.network.covariance.algebra import constant
+from lrpca.network.covariance.algebra import constant, detached
 from lrpca.network.covariance.evidence import Given
-from lrpca.network.covariance.gaussian import Covariance
-from lrpca.network.covariance.layers import STEEPNESS, Belief, as_it_is
-from lrpca.network.covariance.loop import lags_in_use
-from lrpca.network.covariance.model import MOST_TAIL
+from lrpca.network.covariance.layers import STEEPNESS, Belief
+from lrpca.network.covariance.loop import is_moving, lags_in_use
+from lrpca.network.covariance.model import LEAST_TAIL, MOST_TAIL
 from lrpca.network.covariance.units import as_columns
 from lrpca.training.plan import Loss, Stage, Unrolling
 from lrpca.training.planted import LARGE_ERROR, PlantedProblem
@@ -38,34 +37,40 @@ def unroll(network: Learner, problem: Problem) -> "Unrolling | CellUnrolling":
 class CellUnrolling:
     """They learn both to repair cells and to flag them. A problem may have a leading batch axis.
 
-    With `detach_features`, the gradient takes what the small networks are shown as given, and
-    reaches an earlier layer only through the matrix that it filled in and the cells it trusted.
+    With `detach`, the gradient takes as given the lags, what the small networks are shown, and the
+    system that fills in the doubted cells. Without it, the gradient is true, and costs more.
     """
 
     def __init__(
-        self, network: CovarianceNetwork, problem: PlantedProblem, detach_features: bool = True
+        self, network: CovarianceNetwork, problem: PlantedProblem, detach: bool = True
     ) -> None:
         self.network, self.further = network, problem.further
         device = next(network.parameters()).device
         self.values, self.clean = problem.Y.to(device), problem.clean.to(device)
         self.deviations = problem.deviations.to(device)[..., None, :]
-        self.shown = Tensor.detach if detach_features else as_it_is
+        self.detach = detach
 
     def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
-        """As `Unrolling.losses`. Deeper layers weigh more, and placing learns with the tail."""
+        """As `Unrolling.losses`. Deeper layers weigh more, and placing learns with the tail.
+
+        While it learns, the tail stops where it would in `decompose`.
+        """
         network, learning = self.network, torch.is_grad_enabled()
         further = self.further if stage.last > len(network.layers) else 0
         fitted = slice(self.values.shape[-2] - further)
         with torch.set_grad_enabled(learning and stage.first == 0):
-            beliefs = [network.init(self.values[..., fitted, :], self.shown)]
+            beliefs = [network.init(self.values[..., fitted, :], self.detach)]
         for index in range(min(stage.last, len(network.layers) + MOST_TAIL)):
             with torch.set_grad_enabled(learning and index + 1 >= stage.first):
                 beliefs.append(network.step(beliefs[-1], index, lags_in_use, further > 0))
+            may_stop = learning and index + 1 >= max(len(network.layers) + LEAST_TAIL, stage.first)
+            if may_stop and not is_moving(beliefs[-1], beliefs[-2]).any():
+                break
         total, errors = self._loss(beliefs[stage.first :], fitted, loss)
         if further and (summary := beliefs[-1].summary) is not None:
-            rest, fixed = slice(fitted.stop, None), map(Tensor.detach, summary.covariance)
-            model = network.placement.prepare(summary._replace(covariance=Covariance(*fixed)))
-            placed = list(network.placement.rounds(self.values[..., rest, :], model, self.shown))
+            rest = slice(fitted.stop, None)
+            model = network.placement.prepare(detached(summary))
+            placed = list(network.placement.rounds(self.values[..., rest, :], model, self.detach))
             total = total + self._loss(placed, rest, loss)[0]
         total, *errors = (x.view(self.values.shape[:-2]).cpu() for x in (total, *errors))
         return total, errors

@@ -94,11 +94,14 @@ def _picture(rng: Rng, m: int, n: int) -> np.ndarray:
     radii = max(m, n) * np.arange(1, int(between(rng, 5, 150))) ** -rng.uniform(0.5, 0.9) / 2
     for radius in radii:
         turn = rng.uniform(0, np.pi)
-        down, across = rows - rng.uniform(0, m), cols - rng.uniform(0, n)
+        middle = rng.uniform(0, m), rng.uniform(0, n)
+        box = tuple(slice(max(0, int(x - radius)), int(x + radius) + 1) for x in middle)
+        down, across = rows[box[0]] - middle[0], cols[:, box[1]] - middle[1]
         along = down * math.cos(turn) + across * math.sin(turn)
         aside = (across * math.cos(turn) - down * math.sin(turn)) * between(rng, 1, 6)
         inside = along**2 + aside**2 < radius**2
-        shade[inside], contrast[inside] = rng.standard_normal(), texture * between(rng, 0.05, 2)
+        shade[box][inside] = rng.standard_normal()
+        contrast[box][inside] = texture * between(rng, 0.05, 2)
     grain = sum(
         rng.random()
         * _unit(gaussian_filter(rng.standard_normal((m, n)), size * rng.uniform(0.5, 1.5, 2)), None)

@@ -6,26 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lrpca.kernels.scalars import beside
+
 # Keeps divisors above zero.
 TINY = 1e-12
 # A step is at most this long, where rounding has taken the curvature along it to zero.
 _LONGEST_STEP = 1e4
 
 
-def on_device(values: Tensor, like: Tensor) -> Tensor:
-    """On that of `like`. A copy to the host has to be waited for, and one from it does not."""
-    if values.device == like.device:
-        return values
-    return values.to(like.device, non_blocking=values.is_cpu)
-
-
-def beside(values: Tensor, like: Tensor) -> Tensor:
+def matched(values: Tensor, like: Tensor) -> Tensor:
     """With the dtype and the device of `like`."""
-    return on_device(values if values.dtype == like.dtype else values.to(like.dtype), like)
+    return beside(like, values if values.dtype == like.dtype else values.to(like.dtype))
 
 
 def constant(values: Sequence[Any], like: Tensor) -> Tensor:
-    return beside(torch.tensor(values, dtype=like.dtype, device="cpu"), like)
+    return beside(like, torch.tensor(values, dtype=like.dtype, device="cpu"))
+
+
+def detached(nest: Any) -> Any:
+    """A copy of nested tuples, with each tensor detached."""
+    if isinstance(nest, tuple):
+        return getattr(nest, "_make", tuple)(map(detached, nest))
+    return nest.detach() if isinstance(nest, Tensor) else nest
 
 
 def identity(length: int, like: Tensor) -> Tensor:
@@ -70,7 +72,7 @@ def conjugate_gradients(
     solution = None
     for left in reversed(range(steps)):
         image = times(direction)
-        length = size / dot(direction, image).maximum(size / _LONGEST_STEP)
+        length = size / (dot(direction, image) + TINY).maximum(size / _LONGEST_STEP)
         solution = direction * length if solution is None else solution.addcmul(direction, length)
         if left:
             rest = rest.addcmul(image, -length)

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import TINY, conjugate_gradients, identity, inverse
+from lrpca.network.covariance.algebra import TINY, conjugate_gradients, detached, identity, inverse
 from lrpca.network.covariance.order import Order, Periodogram
 
 # Rounding in float32 must not take Kᵢᵢ to zero.
@@ -139,22 +139,30 @@ class Gaussian(NamedTuple):
         """Sums of `cells` over those that predict each, weighed by `partners`."""
         return cells.bmm(partners) if self.transposed else partners.bmm(cells)
 
-    def posterior_move(self, change: Tensor, trust: Tensor, steps: int) -> Tensor:
+    def posterior_move(
+        self, change: Tensor, trust: Tensor, steps: int, detach: bool = False
+    ) -> Tensor:
         """How the doubted cells follow when X moves by `change`, by conjugate gradients.
 
         With Q the curvature over its diagonal, the move δ solves
 
             (w + (1 − w) Q) δ = (1 − w)(1 − Q) change.
+
+        With `detach`, the gradient takes the model, the left side and the steps' lengths as given.
         """
+        model = detached(self) if detach else self
         change, trust = self._oriented(change), self._oriented(trust)
-        spread = (torch.rsub(trust, 1 + TINY**0.5) / self.curvature).sqrt()
-        held = trust + _DAMPING
+        spread = (torch.rsub(trust, 1 + TINY**0.5) / model.curvature).sqrt()
+        rest = spread * (model.curvature * change - model._times(change))
+        side, held = (x.detach() if detach else x for x in (spread, trust + _DAMPING))
 
         def times(direction: Tensor) -> Tensor:
-            return (held * direction).addcmul(spread, self._times(spread * direction))
+            return (held * direction).addcmul(side, model._times(side * direction))
 
-        rest = spread * (self.curvature * change - self._times(change))
-        return self._oriented(spread * conjugate_gradients(times, rest, steps, self._dot))
+        def dot(first: Tensor, second: Tensor) -> Tensor:
+            return self._total((first.detach() * second.detach()) if detach else first * second)
+
+        return self._oriented(spread * conjugate_gradients(times, rest, steps, dot))
 
     def periodograms(self) -> Pair[Periodogram]:
         """Along the rows and along the columns, each with the other axis decorrelated."""
@@ -165,12 +173,12 @@ class Gaussian(NamedTuple):
         second = Periodogram.of(self.centred.mT * across, decorrelated.mT * across)
         return Pair(second, first) if self.transposed else Pair(first, second)
 
-    def _dot(self, first: Tensor, second: Tensor) -> Tensor:
+    def _total(self, cells: Tensor) -> Tensor:
         """Rows that do not depend on each other get steps of their own."""
         if self.fitted is not None:
-            return (first * second).sum((-2, -1), keepdim=True)
+            return cells.sum((-2, -1), keepdim=True)
         order = self.rows if isinstance(self.rows, Order) else self.rows.order
-        sums = (first * second).sum(-2, keepdim=True)
+        sums = cells.sum(-2, keepdim=True)
         return sums.sum(-1, keepdim=True).where(order.present > 0, sums) if order.filters else sums
 
     def _times(self, values: Tensor) -> Tensor:

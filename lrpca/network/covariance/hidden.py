@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from lrpca.core.algebra.sampling import gaussian
+from lrpca.kernels.scalars import beside
 from lrpca.network.covariance import tiles
-from lrpca.network.covariance.algebra import on_device
 from lrpca.network.covariance.layers import is_inlier
 from lrpca.network.covariance.model import CovarianceNetwork
 from lrpca.network.covariance.sample import runs
@@ -60,7 +60,7 @@ def checks(network: CovarianceNetwork, stack: Tensor, band: tiles.Band) -> list[
     good = is_inlier(stack - band.expected, band.scale)
     means = (stack.where(good, band.expected) * observed).sum(1) / observed.sum(1)
 
-    part = slice(None), on_device(runs(m, n), stack), slice(tiles.group_width(m))
+    part = slice(None), beside(stack, runs(m, n)), slice(tiles.group_width(m))
     values, good, shown = stack[part], good[part], band.expected[part]
     hidden = good & cells_to_hide(values.shape[1:], _HIDDEN_SHARE, values)
     again = tiles.predict(network, values.masked_fill(hidden, torch.nan)).expected

@@ -1,6 +1,5 @@
 """The learned layers: how far to shrink each line, and how far to trust each cell."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch.nn.functional import hardtanh
 
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import beside
+from lrpca.network.covariance.algebra import matched
 from lrpca.network.covariance.evidence import (
     COLUMN_FEATURES,
     ROW_FEATURES,
@@ -66,17 +65,21 @@ class Belief(NamedTuple):
     filled: Tensor
     """x: the matrix that `model` was made from."""
     orders: Pair[Order]
-    shown: Callable[[Tensor], Tensor]
-    """Applied to all that the small networks are only shown. Training may detach it here."""
+    detach: bool
+    """For training: a cheaper gradient, which takes the small networks' features as given."""
     model: Gaussian | None = None
     summary: Summary | None = None
 
-    def refilled(self) -> Tensor:
+    def refilled(self, detach: bool = False) -> Tensor:
         """x = w y + (1 − w) x̂, after which the doubted cells move to their posterior mean."""
         filled = self.expected.addcmul(self.trust, self.residual)
         if self.model is None:
             return filled
-        return filled + self.model.posterior_move(filled - self.filled, self.trust, _SOLVER_STEPS)
+        change = filled - self.filled
+        return filled + self.model.posterior_move(change, self.trust, _SOLVER_STEPS, detach)
+
+    def shown(self, values: Tensor) -> Tensor:
+        return values.detach() if self.detach else values
 
     def residuals(self) -> Residuals:
         return Residuals.of(self.given.cells, self.shown(self.residual), self.shown(self.trust))
@@ -87,7 +90,7 @@ class Belief(NamedTuple):
         across = self.filled.mT
         return Pair(Periodogram.of(self.filled, self.filled), Periodogram.of(across, across))
 
-    def with_lags(self, lags: Pair[Sequence[Lag]]) -> "Belief":
+    def with_lags(self, lags: Pair[list[Lag]]) -> "Belief":
         orders = Pair(Order.of(lags.rows, self.trust), Order.of(lags.cols, self.trust.mT))
         return self._replace(orders=orders)
 
@@ -104,10 +107,6 @@ def is_inlier(residual: Tensor, scale: Tensor) -> Tensor:
     return residual.abs() <= OUTLIER_SCORE * scale
 
 
-def as_it_is(values: Tensor) -> Tensor:
-    return values
-
-
 class MedianLayer(nn.Module):
     """Judge each cell by its column alone: x̂ = 0, the column's median, and s = exp θ."""
 
@@ -115,11 +114,11 @@ class MedianLayer(nn.Module):
         super().__init__()
         self.log_scale = nn.Parameter(torch.zeros(()))
 
-    def forward(self, given: Given, shown: Callable[[Tensor], Tensor] = as_it_is) -> Belief:
+    def forward(self, given: Given, detach: bool = False) -> Belief:
         values, observed, _ = given.cells
-        scale, none = beside(self.log_scale, values).exp(), Order.of((), values)
+        scale, none = matched(self.log_scale, values).exp(), Order.of((), values)
         trust, zeros = trust_in(values, scale, observed), torch.zeros_like(values)
-        return Belief(given, zeros, values, scale, trust, values * trust, Pair(none, none), shown)
+        return Belief(given, zeros, values, scale, trust, values * trust, Pair(none, none), detach)
 
 
 class Judge(nn.Module):
@@ -187,7 +186,8 @@ class CovarianceLayer(Judge):
     def forward(self, belief: Belief, for_others: bool = False) -> Belief:
         """`for_others` keeps the precision on the columns even if they are the long side."""
         given, last, orders = belief.given, belief.residuals(), belief.orders
-        filled, (n, m) = _clipped(belief.refilled(), given, last), last.trust.shape[-2:]
+        n, m = last.trust.shape[-2:]
+        filled = _clipped(belief.refilled(belief.detach), given, last)
         columns = column_features(given, last)
         matrix = matrix_features(given, last, columns, orders)
         rows, row_bias = self.weigh_rows(belief, last, columns, matrix)

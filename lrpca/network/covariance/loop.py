@@ -1,16 +1,16 @@
 """Running the covariance layers until they settle. This reads values once a layer, for a batch."""
 
-from collections.abc import Sequence
 from functools import partial
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import beside, on_device
+from lrpca.kernels.scalars import beside
 from lrpca.network.covariance.layers import Belief
 from lrpca.network.covariance.model import LEAST_TAIL, MOST_TAIL, CovarianceNetwork
-from lrpca.network.covariance.order import MOST_FILTERS, Lag, Periodogram
+from lrpca.network.covariance.order import Lag, Periodogram
 
 # The tail has settled when it moves the typical cell by this share of its scale.
 _SETTLED = 0.04
@@ -27,7 +27,7 @@ def settled(
     fewest = len(network.layers) + LEAST_TAIL
     for index in range(fewest):
         before, belief = belief, network.step(belief, index, find, for_others)
-    result, moving = belief, _is_moving(belief, before)
+    result, moving = belief, is_moving(belief, before)
     for index in range(fewest, len(network.layers) + MOST_TAIL):
         if not moving.any():
             break
@@ -36,11 +36,11 @@ def settled(
             expected=belief.expected.where(moving, result.expected),
             scale=belief.scale.where(moving, result.scale),
         )
-        moving = moving & _is_moving(belief, before)
+        moving = moving & is_moving(belief, before)
     return result
 
 
-def lags_in_use(periodograms: Pair[Periodogram], ordered: bool = True) -> Pair[Sequence[Lag]]:
+def lags_in_use(periodograms: Pair[Periodogram], ordered: bool = True) -> Pair[list[Lag]]:
     """`all_lags`, less those that no matrix has. Each would cost passes in every product."""
     there = [part for each in periodograms for part in each[:2]]
     here = torch.cat(there, -1).cpu().split([part.shape[-1] for part in there], -1)
@@ -49,17 +49,15 @@ def lags_in_use(periodograms: Pair[Periodogram], ordered: bool = True) -> Pair[S
     return Pair(_lags_in_use(rows, there[0]), _lags_in_use(cols, there[0]))
 
 
-def _lags_in_use(rest: Periodogram, like: Tensor) -> list[Lag]:
-    lags: list[Lag] = []
-    while rest.longest and len(lags) < MOST_FILTERS and (lag := rest.strongest()).phi.any():
-        rest, steps = rest.without(lag), torch.as_tensor(lag.steps)
-        shared = int(steps) if len(steps) == 1 else on_device(steps, like)
-        lags.append(Lag(shared, beside(lag.phi, like)))
-    return lags
+def _lags_in_use(periodogram: Periodogram, like: Tensor) -> list[Lag]:
+    return [
+        Lag(int(steps) if len(phi) == 1 else beside(like, steps), beside(like, phi))
+        for steps, phi in takewhile(lambda lag: lag.phi.any(), periodogram.lags())
+    ]
 
 
 @torch.no_grad()
-def _is_moving(after: Belief, before: Belief) -> Tensor:
+def is_moving(after: Belief, before: Belief) -> Tensor:
     """By the mean change of a cell, in its scale and up to 1."""
     change = (after.expected - before.expected).abs_().div_(after.scale).clamp_max_(1)
     return change.mean((-2, -1), keepdim=True) >= _SETTLED

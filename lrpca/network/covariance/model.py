@@ -23,7 +23,7 @@ covariance by `Placement`. None of these reads a value on the host.
 `tiles` cuts a matrix into parts that the layers can hold, and `loop` runs the tail until x̂ settles.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
@@ -32,7 +32,7 @@ from torch import Tensor, nn
 from lrpca.core.split import Split
 from lrpca.kernels import Pair
 from lrpca.network.covariance.evidence import Given
-from lrpca.network.covariance.layers import Belief, CovarianceLayer, MedianLayer, as_it_is
+from lrpca.network.covariance.layers import Belief, CovarianceLayer, MedianLayer
 from lrpca.network.covariance.order import Lag, Periodogram, all_lags
 from lrpca.network.covariance.placement import Placement
 from lrpca.network.covariance.units import Units, as_columns
@@ -44,7 +44,7 @@ LEAST_TAIL, MOST_TAIL = 2, 4
 # Fewer say little of a variable's unit.
 FEWEST_CELLS = 16
 
-FindLags = Callable[[Pair[Periodogram]], Pair[Sequence[Lag]]]
+FindLags = Callable[[Pair[Periodogram]], Pair[list[Lag]]]
 
 
 class CovarianceNetwork(nn.Module):
@@ -57,17 +57,18 @@ class CovarianceNetwork(nn.Module):
         self.tail = CovarianceLayer()
         self.placement = Placement()
 
-    def init(self, Y: Tensor, shown: Callable[[Tensor], Tensor] = as_it_is) -> Belief:
-        """`Y` is (..., m, n). `Belief` explains `shown`."""
+    def init(self, Y: Tensor, detach: bool = False) -> Belief:
+        """`Y` is (..., m, n). `Belief` explains `detach`."""
         units = Units.of(columns := as_columns(Y))
-        return self.initial(Given.of(units.cells(columns), units), shown)
+        return self.initial(Given.of(units.cells(columns), units), detach)
 
     def step(
         self, belief: Belief, index: int, find: FindLags = all_lags, for_others: bool = False
     ) -> Belief:
         """Layer `index`, from 0. `for_others` makes a fit for `placement`."""
         if index < _FEEDFORWARD + LEAST_TAIL:  # From then on, the lags stay as they are.
-            belief = belief.with_lags(find(belief.periodograms()))
+            with torch.no_grad() if belief.detach else nullcontext():
+                belief = belief.with_lags(find(belief.periodograms()))
         return (self.layers[index] if index < len(self.layers) else self.tail)(belief, for_others)
 
     def splits(self, Y: Tensor, depth: int | None = None, every_layer: bool = False) -> list[Split]:

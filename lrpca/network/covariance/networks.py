@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import hardtanh
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import beside
+from lrpca.network.covariance.algebra import matched
 from lrpca.network.covariance.evidence import MATRIX_FEATURES, PROPOSALS, SIZES
 from lrpca.network.covariance.order import Order
 
@@ -34,10 +34,10 @@ class Linear(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs, 1))
 
     def values(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return beside(self.weight, like) / _STORED, beside(self.bias, like) / _STORED
+        return matched(self.weight, like) / _STORED, matched(self.bias, like) / _STORED
 
     def forward(self, inputs: Tensor) -> Tensor:
-        weight, bias = beside(self.weight, inputs), beside(self.bias, inputs)
+        weight, bias = matched(self.weight, inputs), matched(self.bias, inputs)
         weight = weight.expand(len(inputs), -1, -1)
         return bias.baddbmm(weight, inputs, beta=1 / _STORED, alpha=1 / _STORED)
 

@@ -4,7 +4,7 @@ Everything here works along the last axis of a tensor (batch, lines, length).
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from lrpca.kernels import Pair
 from lrpca.network.covariance.algebra import TINY, identity
 
 # Each costs two passes in every product. Three allow for a neighbour and two seasons.
-MOST_FILTERS = 3
+_MOST_FILTERS = 3
 # A block of rows is placed with a margin as long as the lags, so they need a bound.
 LONGEST_LAG = 512
 # A lag must fit into the axis this often, or few pairs are left to measure it by.
@@ -66,28 +66,24 @@ class Periodogram(NamedTuple):
         chance = _SURE * (length * unrelated.clamp_min(1)).rsqrt()
         return Periodogram(power, chance.clamp_min(_WEAKEST).double(), longest)
 
-    def strongest(self) -> Lag:
-        covariance = torch.fft.irfft(self.power)
+    def lags(self) -> Iterator[Lag]:
+        """`_MOST_FILTERS` of them, each found in what those before it leave unexplained."""
+        power = self.power
+        for left in reversed(range(_MOST_FILTERS if self.longest else 0)):
+            yield (lag := self._strongest(power))
+            if left:
+                angles = torch.linspace(
+                    0, math.pi, power.shape[-1], dtype=power.dtype, device=power.device
+                )
+                power = power * (1 + lag.phi * (lag.phi - 2 * (angles * lag.steps).cos()))
+
+    def _strongest(self, power: Tensor) -> Lag:
+        covariance = torch.fft.irfft(power)
         correlation = covariance[..., 1 : self.longest + 1] / (covariance[..., :1] + TINY**2)
         sizes = correlation.detach().abs()
         place = (sizes >= _NEARLY_BEST * sizes.amax(-1, keepdim=True)).int().argmax(-1, True)
         phi = correlation.gather(-1, place).clamp(-_STRONGEST, _STRONGEST)
         return Lag(place + 1, phi * (phi.abs() > self.chance))
-
-    def without(self, lag: Lag) -> "Periodogram":
-        """Of what that lag leaves unexplained."""
-        count, phi = self.power.shape[-1], lag.phi
-        angles = torch.linspace(0, math.pi, count, dtype=phi.dtype, device=phi.device)
-        gain = 1 + phi * (phi - 2 * (angles * lag.steps).cos())
-        return Periodogram(self.power * gain, self.chance, self.longest)
-
-    def lags(self) -> list[Lag]:
-        """All `MOST_FILTERS` of them, so that no value has to be read."""
-        rest, lags = self, [self.strongest()] if self.longest else []
-        while 0 < len(lags) < MOST_FILTERS:
-            rest = rest.without(lags[-1])
-            lags.append(rest.strongest())
-        return lags
 
 
 class Filter(NamedTuple):
@@ -142,18 +138,18 @@ class Order(NamedTuple):
 
 
 def all_lags(periodograms: Pair[Periodogram]) -> Pair[list[Lag]]:
-    return Pair(periodograms.rows.lags(), periodograms.cols.lags())
+    """Those with a φ of zero too, so that no value has to be read."""
+    return Pair(*(list(each.lags()) for each in periodograms))
 
 
 def _diagonal(filters: list[Filter]) -> Tensor:
-    """Σₛ Aₛₜ². Each filter doubles the bands of A, and bands[k, s] lies offsets[k] left of s."""
+    """Σₛ Aₛₜ². Each filter doubles the bands of A, and bands[k, t] lies offsets[k] below t."""
     bands = torch.ones_like(filters[0].own)
     offsets = torch.zeros_like(filters[0].lag.phi, dtype=torch.long)
-    for lag, own, past in filters:
-        bands = torch.cat([own * bands, past * _rolled(bands, lag.steps)], -2)
+    for lag, own, past in filters[::-1]:
+        bands = torch.cat([own * bands, _rolled(past * bands, -lag.steps)], -2)
         offsets = torch.cat([offsets, offsets + lag.steps], -2)
-    merged = (offsets == offsets.mT).to(bands) @ bands
-    return _rolled(merged * bands, -offsets).sum(-2, keepdim=True)
+    return ((offsets == offsets.mT).to(bands).bmm(bands) * bands).sum(-2, keepdim=True)
 
 
 def _rolled(values: Tensor, steps: Tensor | int) -> Tensor:

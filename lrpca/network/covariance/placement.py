@@ -1,17 +1,17 @@
 """Judging rows by a fit that was made on others: new rows, and the blocks of a long matrix."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import beside, identity
+from lrpca.network.covariance.algebra import identity, matched
 from lrpca.network.covariance.evidence import Given
 from lrpca.network.covariance.gaussian import Covariance, Gaussian
-from lrpca.network.covariance.layers import Belief, Judge, MedianLayer, Summary, as_it_is, trust_in
+from lrpca.network.covariance.layers import Belief, Judge, MedianLayer, Summary, trust_in
 from lrpca.network.covariance.order import Order
 from lrpca.network.covariance.units import as_columns
 
@@ -64,7 +64,7 @@ class LightRound(nn.Module):
         # The fit leaves the size of the precision open. The noise fixes it.
         size = (diagonal * variance).sort(-2).values[:, (diagonal.shape[-2] - 1) // 2, None]
         sharp = (precision / size).double()
-        widened = beside(self.log_blur, sharp).exp() * sharp + identity(sharp.shape[-1], sharp)
+        widened = matched(self.log_blur, sharp).exp() * sharp + identity(sharp.shape[-1], sharp)
         blurred = torch.linalg.solve_ex(widened, sharp).result
         added = 1 / blurred.diagonal(0, -2, -1) - 1 / sharp.diagonal(0, -2, -1)
         covariance = Covariance.of(mean, blurred.to(precision))
@@ -79,10 +79,10 @@ class LightRound(nn.Module):
         trusted = residual * trust
         energy = trusted * trusted / fit.variance
         of_row = energy.sum(-2, keepdim=True) / (trust.sum(-2, keepdim=True) + 1)
-        a, b, c, d = beside(self.log_terms, filled).exp().unbind()
+        a, b, c, d = matched(self.log_terms, filled).exp().unbind()
         ratio = (c * belief.shown(fit.partners)).bmm(energy) + (a + b * of_row)
         scale = (ratio * fit.variance + d).sqrt()
-        kept = beside(self.damping, filled).sigmoid()
+        kept = matched(self.damping, filled).sigmoid()
         trust = trust_in(residual, scale, cells.observed).lerp(trust, kept)
         return belief._replace(
             expected=expected,
@@ -117,12 +117,10 @@ class Placement(Judge):
         *_, belief = self.rounds(rows, model)
         return belief
 
-    def rounds(
-        self, rows: Tensor, model: Model, shown: Callable[[Tensor], Tensor] = as_it_is
-    ) -> Iterator[Belief]:
+    def rounds(self, rows: Tensor, model: Model, detach: bool = False) -> Iterator[Belief]:
         """The belief after the light rounds, and after each full one. `rows` is (..., m, n)."""
         summary, columns = model.summary, as_columns(rows)
-        belief = self.initial(Given.of(summary.units.cells(columns), summary.units), shown)
+        belief = self.initial(Given.of(summary.units.cells(columns), summary.units), detach)
         orders = Pair(Order.of(summary.orders.rows.lags, columns), summary.orders.cols)
         belief = belief._replace(orders=orders, summary=summary)
         for light, blurred in zip(self.light, model.blurred, strict=True):

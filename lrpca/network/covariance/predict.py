@@ -5,8 +5,8 @@ from torch import Tensor
 
 from lrpca.core.algebra.sampling import spread_indices
 from lrpca.core.prediction import Prediction
+from lrpca.kernels.scalars import beside
 from lrpca.network.covariance import hidden, tiles
-from lrpca.network.covariance.algebra import on_device
 from lrpca.network.covariance.model import FEWEST_CELLS, CovarianceNetwork
 from lrpca.network.covariance.tally import Tally
 from lrpca.network.covariance.units import Units
@@ -68,7 +68,7 @@ def _have_variables_in_rows(stack: Tensor) -> list[bool]:
     count, m, n = stack.shape
     if n < FEWEST_CELLS or m < _FEWEST_ROWS:
         return [m < n] * count
-    rows, cols = (on_device(spread_indices(length, _LINES), stack) for length in (m, n))
+    rows, cols = (beside(stack, spread_indices(length, _LINES)) for length in (m, n))
     sample = stack[:, rows[:, None], cols]
     wide = m < n and (m < FEWEST_CELLS or m * n > tiles.WHOLE)
     usual, other = map(_unevenness, (sample.mT, sample) if wide else (sample, sample.mT))

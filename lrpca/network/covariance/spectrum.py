@@ -12,7 +12,7 @@ from lrpca.core.prediction import Prediction
 from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.residuals.spectral import subspace_svd
 from lrpca.kernels import Pair
-from lrpca.network.covariance.algebra import on_device
+from lrpca.kernels.scalars import beside
 from lrpca.network.covariance.layers import is_inlier
 from lrpca.network.covariance.tally import Tally
 from lrpca.network.covariance.tiles import Band
@@ -41,7 +41,7 @@ def rank_at_cliff(prediction: Prediction) -> int | None:
 def ranks_at_cliff(predictions: Sequence[Prediction]) -> list[int | None]:
     """For predictions of one shape. Their samples are read in one wait."""
     like = predictions[0].scale
-    rows, cols = (on_device(spread_indices(n, _SPECTRUM_LINES), like) for n in like.shape)
+    rows, cols = (beside(like, spread_indices(n, _SPECTRUM_LINES)) for n in like.shape)
     if min(len(rows), len(cols)) < 2:
         return [None] * len(predictions)
     parts = [part for each in predictions for part in each[:2]]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lrpca.network.covariance.algebra import on_device
+from lrpca.kernels.scalars import beside
 from lrpca.network.covariance.layers import Belief
 from lrpca.network.covariance.loop import settled
 from lrpca.network.covariance.model import CovarianceNetwork
@@ -160,7 +160,7 @@ def _groups(varying: Sequence[bool], width: int, like: Tensor) -> list[Tensor]:
 
 
 def _indices(values: list[int], like: Tensor) -> Tensor:
-    return on_device(torch.tensor(values, device="cpu"), like)
+    return beside(like, torch.tensor(values, device="cpu"))
 
 
 def _stacked(bands: list[Band]) -> Band:
