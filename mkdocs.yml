@@ -22,6 +22,7 @@ nav:
       - network.md
   - Training:
       - training.md
+      - own-module.md
       - extending.md
       - checkpoints.md
   - Measurements:

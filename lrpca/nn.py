@@ -1,4 +1,4 @@
-"""All that a layer and a network of your own are written with. See the page "Extending"."""
+"""All that a layer and a network of your own are written with. See docs/own-module.md."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any

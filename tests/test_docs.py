@@ -1,6 +1,7 @@
 """Each page's Python blocks run, in order and in one namespace, and the reference is complete."""
 
 import re
+import shlex
 import sys
 from fractions import Fraction
 from pathlib import Path
@@ -65,6 +66,17 @@ def test_examples_run(page, readers_own, monkeypatch):
         # Padded, so that a traceback gives the line of the page.
         code = "\n" * text.count("\n", 0, example.start(1)) + example[1]
         exec(compile(code, str(page), "exec"), vars(script))
+
+
+def test_the_command_for_a_module_of_ones_own_trains_it(tmp_path, monkeypatch):
+    text = (ROOT / "docs/own-module.md").read_text("utf-8")
+    mine = ModuleType("mine")
+    exec(EXAMPLE.search(text)[1], vars(mine))
+    monkeypatch.setitem(sys.modules, "mine", mine)
+    monkeypatch.chdir(tmp_path)
+    command = re.search(r"^lrpca-train (.*)", text.replace("\\\n", ""), re.MULTILINE)[1]
+    network, item = lrpca.load_pretrained(lrpca.nn.train(*shlex.split(command))), mine.Pairs()[0]
+    assert (network(item["Y"]).low_rank - item["low_rank"]).norm() < 0.2 * item["low_rank"].norm()
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,7 @@ class _MaskObjective(Objective):
     def forward(self, network: nn.Module, batch: Any, stage: Stage | None) -> Outcome:
         return self.judged([network(batch["Y"])], batch)
 
-    def example(self, network: nn.Module, batch: Any) -> None:
+    def example(self, network: nn.Module, batch: Any, stage: Stage | None) -> None:
         return None
 
 

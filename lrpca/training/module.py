@@ -216,9 +216,14 @@ class TrainingModule(LightningModule):
             )
         self.stages = layer_stages(depth, self._stage_steps, self._window)
 
-    def _position(self) -> tuple[Stage | None, int]:
-        """The current stage, or None after the last, and the step within it."""
-        step = self.global_step
+    def _reach(self) -> Stage | None:
+        """The layers that a fit has trained so far. Deeper ones would only spoil their result."""
+        stage = self._position(ago=1)[0] if self.trainer.state.fn == "fit" else None
+        return stage and Stage(0, stage.last, 0)
+
+    def _position(self, ago: int = 0) -> tuple[Stage | None, int]:
+        """The stage of so many steps ago, or None after the last, and the step within it."""
+        step = self.global_step - ago
         for stage in self.stages:
             if step < stage.steps:
                 return stage, step
@@ -226,8 +231,7 @@ class TrainingModule(LightningModule):
         return None, step
 
     def _measure(self, prefix: str, batch: Any) -> None:
-        """Always the whole network, which is what a checkpoint holds."""
-        loss, error, size = self.objective(self.network, batch, None)
+        loss, error, size = self.objective(self.network, batch, self._reach())
         self.log(f"{prefix}_loss", loss, prog_bar=True, batch_size=size, sync_dist=True)
         if error is not None:
             self.log(f"{prefix}_error", error, batch_size=size, sync_dist=True)
@@ -240,6 +244,6 @@ class TrainingModule(LightningModule):
             evaluating(self.network),
             self.trainer.precision_plugin.forward_context(),
         ):
-            example = self.objective.example(self.network, batch)
+            example = self.objective.example(self.network, batch, self._reach())
         if example is not None:
             log_pictures(self.trainer, *example)

@@ -14,6 +14,7 @@ from lrpca.network.plain import checked_split
 from lrpca.training.plan import Loss, Stage, require_choice
 
 Batch = Mapping[str, Any]
+Example = tuple[Tensor, Split] | None
 LossFunction = Callable[[Split, Batch], Tensor]
 
 
@@ -75,9 +76,9 @@ class Objective(nn.Module):
             found = [network(Y)]
         return [checked_split(parts, Y, network) for parts in found]
 
-    def example(self, network: nn.Module, batch: Any) -> tuple[Tensor, Split] | None:
+    def example(self, network: nn.Module, batch: Any, stage: Stage | None) -> Example:
         """An input and its parts, for a picture."""
-        return batch["Y"], self.splits(network, batch["Y"], None, every=False)[-1]
+        return batch["Y"], self.splits(network, batch["Y"], stage, every=False)[-1]
 
     def depth(self, network: Any, batch: Any) -> int:
         """The number of layers."""

@@ -22,6 +22,7 @@ from lrpca.network.plain import in_precision_of
 from lrpca.training.boards import PICTURE_SIDE
 from lrpca.training.cell_unrolling import unroll
 from lrpca.training.objective import (
+    Example,
     LossFunction,
     Objective,
     Outcome,
@@ -60,8 +61,8 @@ class ProblemObjective(Objective):
         batch = _stacked(network, [problem])
         return [squared_errors(x, batch) for x in self.splits(network, batch["Y"], None, True)]
 
-    def example(self, network: nn.Module, batch: Problems) -> tuple[Tensor, Split] | None:
-        return super().example(network, _stacked(network, batch.all[:1]))
+    def example(self, network: nn.Module, batch: Problems, stage: Stage | None) -> Example:
+        return super().example(network, _stacked(network, batch.all[:1]), stage)
 
     def depth(self, network: Any, batch: Problems) -> int:
         return super().depth(network, _stacked(network, batch.all[:1]))
@@ -86,10 +87,10 @@ class SolverObjective(ProblemObjective):
         return unroll(self._learner(network), problem).losses(self.whole, any_loss)[1]
 
     @full_precision()
-    def example(self, network: nn.Module, batch: Problems) -> tuple[Tensor, Split] | None:
+    def example(self, network: nn.Module, batch: Problems, stage: Stage | None) -> Example:
         """A piece of a video is large, so only the lines that a picture shows are built."""
         problem, learner = batch.all[0], self._learner(network)
-        last = Stage(self.whole.last, self.whole.last, 0)
+        last = Stage(depth := (stage or self.whole).last, depth, 0)
         if isinstance(learner, CovarianceNetwork):
             return problem.Y, self._dense(network, [problem], last)[-1]
         rows, cols = (spread_indices(length, PICTURE_SIDE) for length in problem.Y.shape)
