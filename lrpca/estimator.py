@@ -75,7 +75,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self,
         n_components: int | None = None,
         *,
-        method: str | Solver[Any] = "lrpca",
+        method: str | torch.nn.Module = "lrpca",
         tol: float | None = None,
         max_iter: int | None = None,
         device: str | None = None,
@@ -214,6 +214,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """At one rank more than `n_components` if the mean needs it."""
         options = self.get_params(deep=False) | {"device": device}
         rank, _ = options.pop("n_components"), options.pop("contamination")
+        if not isinstance(self.method, str | Solver):  # A plain module takes no rank.
+            return decompose(X, **options)
         if rank is None or rank == min(X.shape):
             return decompose(X, rank, **options)
         if self.method == "lrpca":  # It uses no more rank than the data has.
@@ -267,7 +269,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _network(self) -> CovarianceNetwork:
         """No other kind of method finds that the data has no rank."""
-        return cast(AdaptiveNetwork, solver_for(self.method)).covariance
+        return cast(AdaptiveNetwork, solver_for(cast(Any, self.method))).covariance
 
     def _read(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

@@ -1,4 +1,4 @@
-"""The decomposition of one matrix, as tensors."""
+"""The decomposition of one matrix or of a stack, as tensors."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -124,10 +124,11 @@ class Parts(ABC):
         return fitted.where(self.outliers() | given.isnan(), given)
 
 
-class Factored(Parts):
-    """One whose estimate is the product of its factors, or a stack of such."""
+@dataclass(frozen=True)
+class Fit(Solution, Parts):
+    """A solution with its data. Its estimate is the product of its factors."""
 
-    factors: Pair
+    data: Observations
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,13 +159,6 @@ class Factored(Parts):
 
     def sparse(self) -> Tensor:
         return self._outliers_and_sparse[1]
-
-
-@dataclass(frozen=True)
-class Fit(Solution, Factored):
-    """A solution with its data."""
-
-    data: Observations
 
     @property
     def positions(self) -> Pair | None:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lrpca.core.data.dense import DenseObservations
 from lrpca.kernels import Influence, Pair
+from lrpca.kernels.samples import Sample
 
 # A fit may take so many zeros for outliers, for each other entry that it explains.
 _MOST_DROPOUTS = 3
@@ -13,10 +14,13 @@ _FAINT = 0.1
 
 
 class Block(DenseObservations):
-    """No row is empty. Their entries were counted at the first read, which spares each a pass."""
+    """No row is empty. Their entries were counted at the first read, which spares each a pass.
 
-    def __init__(self, values: Tensor, counts: Tensor, unit: float) -> None:
-        self._row_counts = counts
+    One that is not to be `measured` draws no sample, and serves only for passes.
+    """
+
+    def __init__(self, values: Tensor, counts: Tensor, unit: float, measured: bool) -> None:
+        self._row_counts, self._measured = counts, measured
         super().__init__(values, None, unit)
 
     def count_within(self, factors: Pair, window: Tensor) -> Tensor:
@@ -32,6 +36,14 @@ class Block(DenseObservations):
         explained = (values - fit).abs() < 0.5 * values.abs()
         denied = (values == 0) & (fit.square() > _FAINT**2 * fit.square().mean(1, keepdim=True))
         return rows[denied.sum(1) > _MOST_DROPOUTS * explained.sum(1)]
+
+    def _draw_sample(self) -> Sample:
+        nowhere = self._row_counts[:0].long()
+        return (
+            super()._draw_sample()
+            if self._measured
+            else Sample(nowhere, nowhere, self._row_counts[:0])
+        )
 
     def _count_observed(self) -> Pair:
         """Only rows are judged in a block, so every column is given the mean count."""

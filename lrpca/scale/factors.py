@@ -60,6 +60,7 @@ class ShardedFactors:
         self.scales = torch.zeros_like(self.counts)
         """The deviation of each row's clean residuals."""
         self.plateau, self.lowest = 0, math.inf
+        """The layers since the residual last fell, and its level then."""
         self.eps = torch.finfo(shard.dtype).eps
         nonzero = (pilot.data.values.abs() > 0).sum(1)
         self.size = weighted_median(self._row_sizes(self.sampled), nonzero).item() or 1.0
@@ -75,6 +76,7 @@ class ShardedFactors:
         """Fit each row to the pilot's right factor, a block at a time."""
         self.team.own(self._fit_rows)
         self._resample()
+        self.lowest = self.stats.typical
 
     def step(self, stillness: float) -> float:
         """One recurrent layer. Returns the root mean square of the change."""
@@ -82,9 +84,9 @@ class ShardedFactors:
         inverted, self.audits = inverse(self.sampled.T @ self.sampled), []
         shapes = (n, rank), (n, 1), (rank, rank), (), ()
         totals = [self.right.new_zeros(shape) for shape in shapes]
-        for rows, block in self._blocks():
+        for rows, block in self._blocks(measured=not self.plateau):
             before = self.left[rows]
-            if not self.plateau:
+            if not self.plateau:  # Otherwise the thresholds are held, so that the fit can settle.
                 self.scales[rows] = self._row_scales(block, before)
             scales = Pair(self.scales[rows], self.stats.scales.cols)
             influence, step = self.layers[-1].values(self.stats._replace(scales=scales), stillness)
@@ -126,9 +128,8 @@ class ShardedFactors:
 
     def audit_rows(self) -> RowTotals:
         """Of all rows of the whole matrix."""
-        self.audits = self.audits or [
-            self._audit(x, self.left[rows])[1] for rows, x in self._blocks()
-        ]
+        if not self.audits:
+            self.audits = [self._audit(block, self.left[rows])[1] for rows, block in self._blocks()]
         totals = self.counts.new_tensor([RowTotals(), *self.audits], dtype=torch.float64).sum(0)
         return RowTotals(*self.team.total(totals)[0].tolist())
 
@@ -138,7 +139,7 @@ class ShardedFactors:
     def agreed(self, verdict: bool) -> bool:
         return bool(self.team.adopt(self.counts.new_full((), verdict)))
 
-    def _blocks(self, first: bool = False) -> Iterator[tuple[Tensor, Block]]:
+    def _blocks(self, first: bool = False, measured: bool = True) -> Iterator[tuple[Tensor, Block]]:
         """Each block, and which rows it has: those that are not empty."""
         pilot = self.pilot
         for span in self.shard.blocks():
@@ -150,7 +151,7 @@ class ShardedFactors:
                 continue
             values = values if len(rows) == len(values) else values[rows]
             values = values[:, pilot.columns] if values.shape[1] > pilot.shape[1] else values
-            block = Block(values.contiguous(), self.counts[span][rows], pilot.data.unit)
+            block = Block(values.contiguous(), self.counts[span][rows], pilot.data.unit, measured)
             yield span.start + rows, block.rescaled(Pair(block.filled(1.0).rows, pilot.column_gain))
 
     def _fit_rows(self) -> None:
@@ -183,20 +184,9 @@ class ShardedFactors:
 
     def _row_moves(self, block: Block, left: Tensor, influence: Influence, step: Scalar) -> Tensor:
         weights = newton.line_weights(self.stats.scales.cols, self.stats.typical)
-        factors, nothing = Pair(left, self.right), block.nothing.rows
-
-        def sweep(*terms: Tensor) -> tuple[Tensor, Tensor]:
-            sums = block.sweep(factors, influence, *(Pair(nothing, x) for x in terms))
-            return sums.pull.rows, sums.weight.rows
-
-        if not self.own_grams:
-            sums = sweep(*steps.probe_and_leverage(self.right, weights))
-            return step * steps.correction(*sums, newton.LEAST_CURVATURE)
-        sums = sweep(
-            *(x * weights[:, None] for x in (self.right, algebra.outer_products(self.right)))
-        )
-        prior = newton.prior_of(self.sampled, self.stats.typical)
-        return step * newton.own_gram_moves(left, *sums, prior)
+        prior = newton.prior_of(self.sampled, self.stats.typical) if self.own_grams else None
+        moved = newton.step_side(block, Pair(left, self.right), influence, step, 0, weights, prior)
+        return moved.rows - left
 
     def _refit_undetermined(self, block: Block, left: Tensor) -> RowTotals:
         """Mend `left` in place. Returns what the audit then finds."""

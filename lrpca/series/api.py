@@ -12,10 +12,10 @@ import torch
 
 from lrpca.api import solver_for
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.series.frame import Frame
 from lrpca.series.future import Past
 from lrpca.series.grid import TimeGrid, distinct, gathered
 from lrpca.series.inputs import Rows, require_room
+from lrpca.series.layout import Layout
 from lrpca.series.model import judge
 from lrpca.series.network import SeriesNetwork
 from lrpca.series.periods import find_periods
@@ -59,15 +59,15 @@ def decompose_rows(rows: Rows, period: Any, device: str | torch.device | None) -
         message = f"these columns have under {FEWEST_POINTS} values, and were not judged: {names}"
         warnings.warn(message, stacklevel=3)
 
-    frame = Frame.of(table, used, grid)
-    table = frame.standardised(table)
+    layout = Layout.of(table, used, grid)
+    table = layout.standardised(table)
     if period is None:
         periods = find_periods(table, [] if grid is None else grid.calendar)
     else:
         periods = _given_periods(period, grid, len(table))
     judged, fit = judge(table, periods, layers)
     past = partial(Past.of, table, fit, layers)
-    return SeriesResult(rows, slots, frame, judged, periods, past, started)
+    return SeriesResult(rows, slots, layout, judged, periods, past, started)
 
 
 def _on_a_grid(rows: Rows) -> tuple[TimeGrid | None, np.ndarray]:

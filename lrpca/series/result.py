@@ -16,10 +16,10 @@ from lrpca.core.residuals.scores import OUTLIER_SCORE
 from lrpca.core.result import Result
 from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.series.events import Event, find_events
-from lrpca.series.frame import Frame
 from lrpca.series.future import Past
 from lrpca.series.grid import gathered
 from lrpca.series.inputs import Rows, require_room
+from lrpca.series.layout import Layout
 from lrpca.series.model import Judgement
 from lrpca.series.severity import time_scores
 
@@ -41,17 +41,17 @@ class SeriesResult(Result):
         self,
         rows: Rows,
         slots: np.ndarray,
-        frame: Frame,
+        layout: Layout,
         judged: Judgement,
         periods: tuple[float, ...],
         past: Past | Callable[[], Past],
         started: float,
     ) -> None:
-        self._rows, self._slots, self._frame = rows, slots, frame
+        self._rows, self._slots, self._layout = rows, slots, layout
         self._periods, self._source = periods, past
-        expected, scale = (frame.widened(x[slots] * frame.spread, np.nan) for x in judged[:2])
+        expected, scale = (layout.widened(x[slots] * layout.spread, np.nan) for x in judged[:2])
         scale = np.hypot(scale, _scatter(rows.values, slots))
-        alarm = frame.widened(judged.alarm[slots], 0) * (rows.values == rows.values)
+        alarm = layout.widened(judged.alarm[slots], 0) * (rows.values == rows.values)
         self._verdict = Judgement(
             expected, scale, alarm, time_scores(alarm, judged.severity[slots])
         )
@@ -99,7 +99,7 @@ class SeriesResult(Result):
     @property
     def step(self) -> "Timedelta | DateOffset | None":
         """The time that one step stands for, or None if the series had no times."""
-        return None if self._frame.grid is None else self._frame.grid.duration
+        return None if self._layout.grid is None else self._layout.grid.duration
 
     def score_new(self, y: Any) -> "SeriesResult":
         """Judge the rows that follow, each from those up to it alone, without fitting again.
@@ -107,7 +107,7 @@ class SeriesResult(Result):
         `y` has the same columns, and later times if the series had times. This result is not
         changed. Call `score_new` on the one that is returned to go on from there.
         """
-        started, rows, grid, past = perf_counter(), Rows.of(y), self._frame.grid, self._past
+        started, rows, grid, past = perf_counter(), Rows.of(y), self._layout.grid, self._past
         named = rows.index is not None and self._rows.index is not None and not rows.flat
         if len(rows.names) != len(self._rows.names) or (
             named and not self._rows.flat and rows.names != self._rows.names
@@ -123,8 +123,8 @@ class SeriesResult(Result):
             # A row in a slot that has been judged, as when the clocks go back, takes the next.
             slots = (grid.slots(rows.times) - past.end).clip(0)
         require_room((int(slots.max()) + 1) * len(rows.names))
-        judged, past = past.judge(self._frame.standardised(gathered(rows.values, slots)))
-        return SeriesResult(rows, slots, self._frame, judged, self._periods, past, started)
+        judged, past = past.judge(self._layout.standardised(gathered(rows.values, slots)))
+        return SeriesResult(rows, slots, self._layout, judged, self._periods, past, started)
 
     def plot(self) -> "Figure":
         """The series with its expected band, its outliers and its incidents, and `time_scores`.
@@ -143,7 +143,7 @@ class SeriesResult(Result):
 
     @property
     def _title(self) -> str:
-        count, grid = len(self._events), self._frame.grid
+        count, grid = len(self._events), self._layout.grid
         cycles = [f"{x:.5g} steps" if grid is None else grid.in_words(x) for x in self._periods]
         periods = f"period{'s' * (len(cycles) > 1)} of {' and '.join(cycles)}"
         return f"{count:,} incident{'s' * (count != 1)}; {periods if cycles else 'no period'}"

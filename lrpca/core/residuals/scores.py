@@ -32,12 +32,8 @@ def noise_terms(data: Observations, factors: Pair, resolution: Pair, exact: bool
     It is never taken to be so small that an entry within the tolerance is an outlier. The
     tolerance at (i, j) is `resolution.rows[i] * resolution.cols[j]`.
     """
-    return stacked_terms(resolution, None if exact else _local_noise(data, factors))
-
-
-def stacked_terms(resolution: Pair, measured: Pair | None) -> Pair:
     least = Pair(resolution.rows, resolution.cols * (_SLACK * WINDOW / OUTLIER_SCORE))
-    sides = zip(least, measured or least, strict=True)
+    sides = zip(least, least if exact else _local_noise(data, factors), strict=True)
     return Pair(*(torch.stack(terms).movedim(0, -1) for terms in sides))
 
 

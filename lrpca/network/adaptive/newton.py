@@ -80,11 +80,6 @@ def prior_of(factor: Tensor, noise: Scalar) -> Tensor:
     return per_matrix(noise**2 * factor.shape[-2]) * inverse(factor.mT @ factor)
 
 
-def own_gram_moves(rows: Tensor, pull: Tensor, gram_sums: Tensor, prior: Tensor) -> Tensor:
-    """(Ψᵢ R − Lᵢ P) (Rᵀ diag(Wᵢ) R + P)⁻¹ for each of the `rows` Lᵢ, with P the `prior`."""
-    return algebra.solve(gram_sums + algebra.packed(prior), pull - rows @ prior)
-
-
 def _needs_own_grams(data: Observations, sides: steps.Regressors, stats: ResidualStats) -> OwnGrams:
     rank, kept = algebra.rank_of(sides.probes), data.share * stats.clean
     largest = on_host(*sides.largest[::-1])
@@ -105,7 +100,9 @@ def step_side(
 ) -> Pair:
     """Update the left factor (side 0) or the right one (side 1), with the other held.
 
-    With a `prior` each line gets a Gram matrix of its own, and with none they share one.
+    With a `prior` P each line gets a Gram matrix of its own, and with none they share one:
+
+        Lᵢ ← Lᵢ + η (Ψᵢ R − Lᵢ P) (Rᵀ diag(Wᵢ) R + P)⁻¹
     """
     own, other = factors[side], factors[1 - side]
 
@@ -118,7 +115,7 @@ def step_side(
         pull, sums = sweep(
             other * weights[..., None], algebra.outer_products(other) * weights[..., None]
         )
-        move = own_gram_moves(own, pull, sums, prior)
+        move = algebra.solve(sums + algebra.packed(prior), pull - own @ prior)
     else:
         move = steps.correction(*sweep(*steps.probe_and_leverage(other, weights)), LEAST_CURVATURE)
     moved = own + per_matrix(step) * move

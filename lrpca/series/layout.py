@@ -13,7 +13,7 @@ _FARTHEST = 1e6
 _ROUNDING = 1e-12
 
 
-class Frame(NamedTuple):
+class Layout(NamedTuple):
     grid: TimeGrid | None
     used: np.ndarray
     """Whether each column has enough values to be judged."""
@@ -21,10 +21,10 @@ class Frame(NamedTuple):
     spread: np.ndarray
 
     @staticmethod
-    def of(table: np.ndarray, used: np.ndarray, grid: TimeGrid | None) -> "Frame":
+    def of(table: np.ndarray, used: np.ndarray, grid: TimeGrid | None) -> "Layout":
         centre = median(table[:, used])
         spread = np.fmax(typical_size(table[:, used] - centre), _ROUNDING * abs(centre))
-        return Frame(grid, used, centre, np.where(spread > 0, spread, 1.0))
+        return Layout(grid, used, centre, np.where(spread > 0, spread, 1.0))
 
     def standardised(self, table: np.ndarray) -> np.ndarray:
         """Zero stays where it is, since a season may be in proportion to the level."""
