@@ -5,7 +5,7 @@ import torch
 
 import lrpca
 from lrpca.kernels.cuda import trial
-from lrpca.network.adaptive import pilot
+from lrpca.network.adaptive import preview
 from lrpca.training.mixture import Recipe, make_problem
 from tests.kernels.test_triton_devices import CUDA, PretendDevice
 
@@ -43,9 +43,9 @@ def test_a_long_table_hardly_waits(kind, weights, device):
     assert error(result, X) < 1.2 * error(lrpca.decompose(Y), X)
 
 
-def test_a_pilot_that_is_not_borne_out_is_set_aside(device, monkeypatch):
-    monkeypatch.setattr(pilot, "_fitted", lambda lines, basis: 9 + 0 * lines @ basis)
-    monkeypatch.setattr(pilot, "_TAIL_LAYERS", 0)
+def test_a_preview_that_is_not_borne_out_is_set_aside(device, monkeypatch):
+    monkeypatch.setattr(preview, "_fitted", lambda lines, basis: 9 + 0 * lines @ basis)
+    monkeypatch.setattr(preview, "_TAIL_LAYERS", 0)
     Y, X = table("low rank")
     assert error(lrpca.load_pretrained().requires_grad_(False)(Y.to(CUDA)), X) < 0.07
 

@@ -4,7 +4,7 @@ The exact layers run until they settle, or until there is enough `evidence` that
 in the spectrum. Unless their fit is plainly low rank, the covariance layers then predict each
 cell, and whichever predicts better stands.
 
-For a long matrix, a `pilot` of a few of its lines goes through all that first. The whole is then
+For a long matrix, a `preview` of a few of its lines goes through all that first. The whole is then
 spared the layers that lost.
 """
 
@@ -23,7 +23,7 @@ from lrpca.kernels import Pair
 from lrpca.network.adaptive import dither, evidence
 from lrpca.network.adaptive.components import pruned
 from lrpca.network.adaptive.narrow import factors_without_outliers
-from lrpca.network.adaptive.pilot import Pilot
+from lrpca.network.adaptive.preview import Preview
 from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.predict import predict, predict_each
@@ -32,7 +32,7 @@ from lrpca.network.unfolded import UnfoldedNetwork
 
 # A list of entries is spread out into a matrix of at most this many cells.
 _MOST_FILLED_IN = 1 << 22
-# In lengths of the pilot. It goes first on a device, which each decision would keep waiting; and on
+# In lengths of the preview. It goes first on a device, which each decision would keep waiting; and on
 # the host once the spectrum looks doubtful, or at once.
 _ON_A_DEVICE, _LONG, _VERY_LONG = 2, 4, 48
 # Layers after which a fit is judged although it has not settled.
@@ -74,17 +74,17 @@ class Choice:
         self.covariance = covariance if possible else None
 
     def before_any_layer(self) -> AdaptiveState | Answer | None:
-        """The answer, if the shape or a pilot tells which layers give it."""
+        """The answer, if the shape or a preview tells which layers give it."""
         if self.covariance is None:
             return None
         if min(self.data.shape) == 1:  # A single line is its own fit, and no model.
             return self._concluded(self._zero)
         on_device = self.data.device.type != "cpu"
-        if (pilot := self._pilot(_ON_A_DEVICE if on_device else _VERY_LONG)) is None:
+        if (preview := self._preview(_ON_A_DEVICE if on_device else _VERY_LONG)) is None:
             return None
-        if pilot.has_no_rank:
+        if preview.has_no_rank:
             return self._predicted(self._zero if self.bound else None)
-        factors = pilot.extended() if on_device else None
+        factors = preview.extended() if on_device else None
         return factors and Answer(factors)
 
     def watching(
@@ -96,9 +96,11 @@ class Choice:
             rank, hopeless = algebra.rank_of(state.factors), False
             if state.layer == 1 and rank > highest and self.covariance is not None:
                 before, doubt, highest = doubt, doubt + evidence.doubt(state), rank
-                pilot = self._pilot(_LONG) if before == 0 < doubt else None
+                preview = self._preview(_LONG) if before == 0 < doubt else None
                 # A rank that the caller gave may be a high one, and gets its whole attempt.
-                hopeless = (doubt > 1 and self.bound is None) or bool(pilot and pilot.has_no_rank)
+                hopeless = (doubt > 1 and self.bound is None) or bool(
+                    preview and preview.has_no_rank
+                )
             if hopeless:
                 yield self._concluded(state.at(self.data.nothing, finished=True))
             elif state.finished or count == _MOST_UNSETTLED:
@@ -164,5 +166,5 @@ class Choice:
     def _zero(self) -> AdaptiveState:
         return AdaptiveState.at_zero(self.data, self.bound).but(finished=True)
 
-    def _pilot(self, times: int) -> Pilot | None:
-        return Pilot.of(self.network, self.data, self.bound, times)
+    def _preview(self, times: int) -> Preview | None:
+        return Preview.of(self.network, self.data, self.bound, times)

@@ -28,14 +28,14 @@ from lrpca.network.adaptive.fixed import FixedRank
 
 # Its fewest lines, and its lines for each across. They come in runs, which show their order.
 _LINES, _LINES_EACH, _RUN = 2048, 8, 32
-# Lines that start from the pilot's factor are near their answer.
+# Lines that start from the preview's factor are near their answer.
 _TAIL_LAYERS = 4
 # Of the search for a short line's fit: its starts, and the entries that it holds at once.
 _STARTS, _ENTRIES_AT_ONCE = 24, 1 << 20
 
 
 @dataclass(frozen=True)
-class Pilot:
+class Preview:
     network: Any
     data: DenseObservations
     side: int
@@ -44,8 +44,8 @@ class Pilot:
     fit: Any
 
     @staticmethod
-    def of(network: Any, data: Observations, bound: int | None, times: int) -> "Pilot | None":
-        """None unless the long side is at least `times` as long as the pilot would be."""
+    def of(network: Any, data: Observations, bound: int | None, times: int) -> "Preview | None":
+        """None unless the long side is at least `times` as long as the preview would be."""
         side = int(data.shape[0] < data.shape[1])
         size = max(_LINES, _LINES_EACH * data.shape[1 - side])
         if data.shape[side] < times * size or not isinstance(data, DenseObservations):
@@ -60,16 +60,16 @@ class Pilot:
         with hushed(), torch.no_grad():
             rank = bound and min(bound, *lines.shape)
             result = solve(_on_host(network), lines.T if side else lines, rank)
-        return Pilot(network, data, side, picked, fit_of(result))
+        return Preview(network, data, side, picked, fit_of(result))
 
     @property
     def has_no_rank(self) -> bool:
         return isinstance(self.fit, PredictedFit)
 
     def extended(self) -> Pair | None:
-        """The factors of the whole: each line fitted to the pilot's, and then the tail a few times.
+        """The factors of the whole: each line fitted to the preview's, and then the tail a few times.
 
-        None unless the pilot is low rank and noisy, and its lines come out fitted as well again.
+        None unless the preview is low rank and noisy, and its lines come out fitted as well again.
         """
         data, fit, side = self.data, self.fit, self.side
         same_width = fit.shape[1 - side] == data.shape[1 - side]
