@@ -32,8 +32,8 @@ from lrpca.network.unfolded import UnfoldedNetwork
 
 # A list of entries is spread out into a matrix of at most this many cells.
 _MOST_FILLED_IN = 1 << 22
-# In lengths of the preview. It goes first on a device, which each decision would keep waiting; and on
-# the host once the spectrum looks doubtful, or at once.
+# In lengths of the preview. It goes first on a device, which each decision would keep waiting; and
+# on the host once the spectrum looks doubtful, or at once.
 _ON_A_DEVICE, _LONG, _VERY_LONG = 2, 4, 48
 # Layers after which a fit is judged although it has not settled.
 _MOST_UNSETTLED = 60

@@ -67,7 +67,7 @@ class Preview:
         return isinstance(self.fit, PredictedFit)
 
     def extended(self) -> Pair | None:
-        """The factors of the whole: each line fitted to the preview's, and then the tail a few times.
+        """The factors of the whole: each line fitted to the preview's, then a few of the tail.
 
         None unless the preview is low rank and noisy, and its lines come out fitted as well again.
         """
