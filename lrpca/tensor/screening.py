@@ -1,4 +1,4 @@
-"""The learned layers for real data, on one unfolding: a first verdict on each cell."""
+"""The covariance layers, on one unfolding: a first verdict on each cell."""
 
 from torch import Tensor
 

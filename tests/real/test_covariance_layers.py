@@ -1,6 +1,7 @@
 """The covariance layers as a plain module, and on batches."""
 
 import copy
+import pickle
 
 import pytest
 import torch
@@ -165,3 +166,23 @@ def test_a_batch_of_training_problems_has_the_losses_of_its_members(network):
     error = CellUnrolling(network, problems[0]).losses(Stage(0, 2, 1), terms[1])[1][-1]
     factors = Pair(network.splits(problems[0].Y, 2)[0].low_rank, torch.eye(16))
     assert error.item() == pytest.approx(problems[0].squared_error(factors).item(), rel=1e-3)
+
+
+def test_pickles_that_name_the_layers_as_they_were_released_still_load(network):
+    stored = pickle.dumps(network, protocol=0)
+    for name, released in ((b"CovarianceLayer", b"Layer"), (b"MedianLayer", b"InitialLayer")):
+        assert name in stored
+        stored = stored.replace(name, released)
+    Y = tables()[0][0]
+    torch.testing.assert_close(pickle.loads(stored)(Y), network(Y))
+
+
+def test_the_cheaper_gradient_of_training_points_the_way_of_the_true_one(network):
+    Y, clean = (x[1].numpy() for x in tables())
+    learner, gradients = copy.deepcopy(network).requires_grad_(), []
+    for detach in (True, False):
+        unrolling = CellUnrolling(learner, PlantedProblem.of(clean, Y, further=20), detach)
+        loss = unrolling.losses(Stage(0, 7, 1), Loss("log", "all", 1e-3))[0]
+        parts = torch.autograd.grad(loss, list(learner.parameters()), materialize_grads=True)
+        gradients.append(torch.cat([part.flatten() for part in parts]))
+    assert 0.7 < torch.cosine_similarity(*gradients, 0) < 1

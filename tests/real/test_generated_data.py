@@ -1,4 +1,4 @@
-"""Which layers serve which data, and what the result of the layers for real data promises."""
+"""Which layers serve which data, and what the result of the covariance layers promises."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""The layers for real data, which has a covariance and no exact rank."""
+"""The covariance layers, for real data, which has a covariance and no exact rank."""
 
 from lrpca.network.covariance.model import CovarianceNetwork
 

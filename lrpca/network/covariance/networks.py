@@ -20,8 +20,8 @@ _STORED = 10.0
 _SCALES = 4
 # Bounds on the outputs, so that data unlike any in training cannot send a layer out of range.
 _MOST_LOG_FACTOR, _MOST_GATE, _LOG_SCALE_RANGE = 3, 3, (-12, 6)
-# The hidden units of so many cells stay in the processor's cache.
-_CACHED_CELLS = 1 << 14
+# The hidden units of cells that fill so many bytes stay in the processor's cache.
+_CACHED_BYTES = 1 << 15
 
 
 class Linear(nn.Module):
@@ -111,7 +111,7 @@ class CellNetwork(nn.Module):
             return (gates * proposals).sum(1), hardtanh(logs, *_LOG_SCALE_RANGE)
 
         whole = proposals.flatten(2), sizes.flatten(2), columns[..., None]
-        width = max(1, _CACHED_CELLS // m)
+        width = max(1, _CACHED_BYTES // (m * like.element_size()))
         if width < n and like.is_cpu and not torch.compiler.is_compiling():
             parts = (
                 x.split(k, 2) for x, k in zip(whole, (width * m, width * m, width), strict=True)
