@@ -4,7 +4,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,8 +90,12 @@ def header_of(
 ) -> Header:
     """All that a file must say besides the weights."""
     description = describe(network, config)
-    is_guess = config is None and known_arguments(network) is None
-    _check_rebuilds(network, description["config"], is_guess)
+    # Arguments that were left to their defaults may show in attributes, if not in any shape.
+    if config is not None:
+        doubted: Container[str] | None = description["config"].keys() - config.keys()
+    else:
+        doubted = None if known_arguments(network) is None else ()
+    _check_rebuilds(network, description["config"], doubted)
     header = description | {
         "format_version": str(FORMAT_VERSION),
         "config": json.dumps(description["config"]),
@@ -100,7 +104,9 @@ def header_of(
     return header | {"sha256": digest(header, network.state_dict())}
 
 
-def _check_rebuilds(network: nn.Module, config: Mapping[str, Any], is_guess: bool) -> None:
+def _check_rebuilds(
+    network: nn.Module, config: Mapping[str, Any], doubted: Container[str] | None
+) -> None:
     """Loading calls the constructor, so what was changed after that would be lost."""
     refusal = f"{type(network).__qualname__} cannot be saved, since"
     if not is_loadable(type(network)):
@@ -109,11 +115,11 @@ def _check_rebuilds(network: nn.Module, config: Mapping[str, Any], is_guess: boo
     if not isinstance(network, UnfoldedNetwork):
         remedy = "give its constructor's arguments as config={...}, and build every part there"
     try:
-        rebuilt = _parts(_construct(type(network), config, network.state_dict()), is_guess)
+        rebuilt = _parts(_construct(type(network), config, network.state_dict()), doubted)
     except TypeError as error:
         given = "what config() returns" if hasattr(network, "config") else f"config={config}"
         raise TypeError(f"{refusal} its constructor does not take {given} ({error})") from error
-    own = _parts(network, is_guess)
+    own = _parts(network, doubted)
     for path in own | rebuilt:
         is_mask_layer = isinstance(network, UnfoldedNetwork) and path.split(".")[0] == "masks"
         if own.get(path) != rebuilt.get(path) and not is_mask_layer:
@@ -123,14 +129,18 @@ def _check_rebuilds(network: nn.Module, config: Mapping[str, Any], is_guess: boo
             )
 
 
-def _parts(network: nn.Module, with_attributes: bool) -> dict[str, str]:
-    """Classes go by name, since a notebook defines one anew whenever its cell is run."""
+def _parts(network: nn.Module, attributes: Container[str] | None) -> dict[str, str]:
+    """Classes go by name, since a notebook defines one anew whenever its cell is run.
+
+    Plain attributes count too: these of the network, or with None all of every part.
+    """
     parts = {}
     for path, module in network.named_modules(remove_duplicate=False):
         parts[path] = f"{type(module).__module__}.{type(module).__qualname__}"
-        for name, value in vars(module).items() if with_attributes else ():
-            if name != "training" and name[0] != "_" and _is_json(value):
-                parts[f"{path}.{name}".lstrip(".")] = json.dumps(value)
+        for name, value in vars(module).items():
+            place, is_public = f"{path}.{name}".lstrip("."), name != "training" and name[0] != "_"
+            if (is_public if attributes is None else place in attributes) and _is_json(value):
+                parts[place] = json.dumps(value)
     return parts | {path: f"a tensor of shape {x}" for path, x in shapes_of(network).items()}
 
 

@@ -1,10 +1,9 @@
 """The one Lightning module, for a user's own Trainer and for every recipe of `lrpca-train`."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -54,7 +53,7 @@ class TrainingModule(LightningModule):
         self,
         network: nn.Module,
         loss: LossFunction | Objective | None = None,
-        optimizer: Callable[[Iterator[nn.Parameter]], Optimizer] | None = None,
+        optimizer: Callable[[list[nn.Parameter]], Optimizer] | None = None,
         scheduler: Callable[[Optimizer], Any] | None = None,
         *,
         over: str = "last",
@@ -81,9 +80,12 @@ class TrainingModule(LightningModule):
         self._failures = 0
         self.stages: list[Stage] = []
         """A recipe sets them. Otherwise they are planned at the first batch."""
+        arguments = {}
+        with suppress(TypeError, ValueError):  # A network that cannot be saved can still learn.
+            arguments = dict(known_arguments(network) or {})
         self.settings: Mapping[str, Any] = {
             "network": type(network).__name__,
-            "model": dict(known_arguments(network) or {}),
+            "model": arguments,
             "loss": getattr(loss or parts_error, "__name__", type(loss).__name__),
             "fit": {"over": over, "stage_steps": stage_steps, "window": window, "inherit": inherit},
         }
@@ -93,7 +95,7 @@ class TrainingModule(LightningModule):
         return self.network(Y, **options)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer(chain(self.network.parameters(), self.objective.parameters()))
+        optimizer = self._optimizer(list(self.parameters()))
         self._rates: list[Any] = [group.get("lr") for group in optimizer.param_groups]
         if self._scheduler is None:
             return optimizer
@@ -177,7 +179,7 @@ class TrainingModule(LightningModule):
         return self(batch["Y"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        with suppress(TypeError, ValueError):  # Lightning can resume without knowing the class.
+        with suppress(Exception):  # It runs the user's constructor, and Lightning needs no header.
             checkpoint[LIGHTNING_HEADER] = header_of(self.network, self.settings)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -34,7 +34,7 @@ def require_choice(name: str, value: object, *choices: str) -> None:
 
 
 @dataclass(frozen=True)
-class Fit:
+class LayerFit:
     """The config group `fit`; configs/fit/layerwise.yaml explains each key."""
 
     stage_steps: int
@@ -105,7 +105,7 @@ def layer_stages(depth: int, steps: int, window: int | None) -> list[Stage]:
     return [Stage(max(0, k + 1 - (window or depth)), k, steps, True) for k in range(depth)]
 
 
-def plan_stages(network: Learner, fit: Fit, tail: TailFit) -> list[Stage]:
+def plan_stages(network: Learner, fit: LayerFit, tail: TailFit) -> list[Stage]:
     """One stage for each layer, one for the tail, and one for all together, as far as asked for."""
     deepest = len(network.layers)
     stages = layer_stages(deepest + 1, fit.stage_steps, fit.window)

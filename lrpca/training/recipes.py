@@ -16,7 +16,7 @@ from lrpca.training.keys import check_keys
 from lrpca.training.loaders import Datasets, Drawn, Stream
 from lrpca.training.module import TrainingModule
 from lrpca.training.objective import Objective
-from lrpca.training.plan import Fit, Loss, Stage, TailFit, layer_stages, plan_stages
+from lrpca.training.plan import LayerFit, Loss, Stage, TailFit, layer_stages, plan_stages
 from lrpca.training.problem import ProblemSource
 from lrpca.training.search import TailSearch
 from lrpca.training.sections import loss_of, optimization
@@ -61,9 +61,9 @@ class ProblemRecipe:
             raise ValueError(
                 "experiment=dataset needs a data set; problems need another experiment"
             )
-        check_keys(config, "fit", Fit)
+        check_keys(config, "fit", LayerFit)
         check_keys(config, "tail", TailFit)
-        self.fit, self.tail = Fit(**config["fit"]), TailFit(**config["tail"])
+        self.fit, self.tail = LayerFit(**config["fit"]), TailFit(**config["tail"])
         self.network, self.source, self.seed = network, source, config["seed"]
         self.search: TailSearch | None = None
         plan = self._plan_solver if isinstance(network, UnfoldedNetwork) else self._plan_module

@@ -16,7 +16,7 @@ from lrpca.training.objective import LossFunction
 from lrpca.training.plan import Loss, require_choice, require_positive
 
 # Stages are short, and the gradients of a squared error can be far under Adam's usual epsilon.
-_STAGED_ADAM = partial(torch.optim.Adam, betas=(0.8, 0.99), eps=1e-20)
+_STAGED_ADAM = partial(torch.optim.Adam, betas=(0.8, 0.99), eps=1e-20, foreach=True)
 
 
 def built(config: Mapping[str, Any], path: str, **changes: Any) -> Any:

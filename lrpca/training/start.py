@@ -9,7 +9,7 @@ from torch import nn
 from lrpca.network.architectures import remember
 from lrpca.network.checkpoint import load_pretrained, shapes_of
 from lrpca.network.stack import Layer
-from lrpca.training.keys import check_keys, dotted_keys
+from lrpca.training.keys import check_keys, dotted_keys, target_of
 from lrpca.training.sections import built
 
 
@@ -59,8 +59,9 @@ def _built(config: Mapping[str, Any]) -> nn.Module:
             "a checkpoint cannot hold a _target_ within `model`; build that part in the "
             "constructor, from plain arguments"
         )
-    remembered: nn.Module = remember(network, arguments)
-    return remembered
+    if target_of(config["model"]) is type(network):  # A function's arguments are not the class's.
+        remember(network, arguments)
+    return network
 
 
 def _is_ours(config: Mapping[str, Any]) -> bool:

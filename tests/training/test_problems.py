@@ -7,7 +7,7 @@ import torch
 
 from lrpca.kernels import Pair
 from lrpca.network.paper import PaperNetwork
-from lrpca.training.plan import Fit, Loss, TailFit, Unrolling, plan_stages
+from lrpca.training.plan import LayerFit, Loss, TailFit, Unrolling, plan_stages
 from lrpca.training.search import TailSearch
 from lrpca.training.synthetic import synthetic_problem
 
@@ -70,7 +70,7 @@ def test_the_losses():
 
 
 def test_stages_add_a_layer_at_a_time_then_the_tail_then_all():
-    fit = Fit(stage_steps=5, joint_steps=7, window=2, inherit=True, batch=1, learning_rate=0.1)
+    fit = LayerFit(stage_steps=5, joint_steps=7, window=2, inherit=True, batch=1, learning_rate=0.1)
     stages = [stage[:3] for stage in plan_stages(PaperNetwork(2), fit, TailFit(3, steps=6))]
     assert stages == [(0, 0, 5), (0, 1, 5), (1, 2, 5), (3, 5, 6), (0, 5, 7)]
 
