@@ -88,7 +88,7 @@ def recover(
     maps = _read_map("low_rank_map", low_rank_map, shape, b), _read_sparse_map(sparse_map, b)
     n_iter = still = 0
     with full_precision():
-        run = _Descent(solver, b / unit, unit, shape, *maps)
+        run = _ProximalDescent(solver, b / unit, unit, shape, *maps)
         while still < _STILL_STEPS and n_iter < max_iter:
             still = still + 1 if run.step() <= _STILL_SHARE * tol else 0
             n_iter += 1
@@ -100,7 +100,7 @@ def recover(
     return Recovery(left, right, kind.array(run.sparse * unit), n_iter)
 
 
-class _Descent:
+class _ProximalDescent:
     """One run, in units of a typical measurement.
 
         s = prox(s + τ Bᵀ e / β), on the entries

@@ -23,7 +23,7 @@ _NEIGHBOURS_SHARE = 0.7  # The most evidence that a pixel takes from the mean ar
 _SURE = 2.0  # Times the limit.
 
 
-class Change(NamedTuple):
+class FrameChange(NamedTuple):
     evidence: np.ndarray
     """The squared distance from the background, from 0 to twice `LIMIT`."""
     sure: np.ndarray
@@ -40,9 +40,9 @@ def residual_energy(image: np.ndarray, background: np.ndarray) -> np.ndarray:
 
 def measure_change(
     energy: np.ndarray, background: np.ndarray, noise: np.ndarray, sensitivity: float = 1.0
-) -> Change:
+) -> FrameChange:
     """`noise` is the mean `energy` of frames that show only the background."""
-    change = Change(np.empty(energy.shape[1:], np.uint8), np.empty(energy.shape[1:], bool))
+    change = FrameChange(np.empty(energy.shape[1:], np.uint8), np.empty(energy.shape[1:], bool))
     lit = cv2.cvtColor(background, cv2.COLOR_RGB2GRAY)
     _weigh(energy, noise, lit, f32(sensitivity**-2), *change)
     return change

@@ -30,7 +30,7 @@ from lrpca.video.misfit import is_explained
 from lrpca.video.mixing import Mixer, plain_mix, render, spread_pixels
 from lrpca.video.noise import NoiseMeter, first_noise
 from lrpca.video.parallel import in_parallel
-from lrpca.video.scene import Path, Scene
+from lrpca.video.scene import CameraPath, Scene
 from lrpca.video.shelf import Kept
 
 _MOST_UNHALVED = 40_000
@@ -65,7 +65,7 @@ class _Trust(NamedTuple):
 
 
 def fit_scene(
-    keys: Sequence[Key], canvas: Canvas, path: Path | None, engine: Engine, sensitivity: float
+    keys: Sequence[Key], canvas: Canvas, path: CameraPath | None, engine: Engine, sensitivity: float
 ) -> Scene:
     keys = _without_blanks(keys)
     images = _stacked((canvas.working(key.frame[:]) for key in keys), len(keys))

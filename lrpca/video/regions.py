@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from lrpca.kernels.cpu.jit import compiled
-from lrpca.video.change import LIMIT, Change
+from lrpca.video.change import LIMIT, FrameChange
 
 Box = tuple[slice, slice]
 
@@ -16,7 +16,7 @@ _FEWEST_CORE_PIXELS = 4
 _LARGEST_HOLE = 0.25  # Of the region around it.
 
 
-def changed_regions(change: Change) -> np.ndarray:
+def changed_regions(change: FrameChange) -> np.ndarray:
     """Pixels that differ along with their neighbours, in regions that have a sure core."""
     return with_core(cv2.GaussianBlur(change.evidence, (5, 5), 1.0) > LIMIT, change.sure)
 

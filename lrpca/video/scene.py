@@ -16,7 +16,7 @@ from lrpca.video.mixing import Mixer, render
 _POOR_FIT = 3.0  # With edges this far off, in units of the noise, the camera may have moved.
 
 
-class Path(NamedTuple):
+class CameraPath(NamedTuple):
     """Where a moving camera pointed, as tracked from frame to frame."""
 
     start: int
@@ -39,7 +39,7 @@ class Expectation(NamedTuple):
         return Expectation(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
 
 
-class View(NamedTuple):
+class Viewpoint(NamedTuple):
     """How a frame sees the scene: under which light, and from where."""
 
     mix: np.ndarray
@@ -58,21 +58,21 @@ class Scene:
     noise: np.ndarray
     shaky: bool
     report: FitReport
-    path: Path | None = None
+    path: CameraPath | None = None
     """None for a fixed camera."""
     explained: tuple[tuple[int, bool], ...] = ()
     """The number of each key frame, and whether the scene accounts for most of it."""
 
-    def view(self, image: np.ndarray, number: int) -> View:
+    def view(self, image: np.ndarray, number: int) -> Viewpoint:
         if self.path is not None:
             return self._view_from(
                 align.corrected(self.path.pose(number), self.basis[0], image), image
             )
         mix, misfit = self.mixer.mix(image)
         pose = self._shakes.pose(image) if self.shaky or misfit > _POOR_FIT else None
-        return View(mix, None) if pose is None else self._view_from(pose, image)
+        return Viewpoint(mix, None) if pose is None else self._view_from(pose, image)
 
-    def expect(self, view: View, image: np.ndarray) -> Expectation:
+    def expect(self, view: Viewpoint, image: np.ndarray) -> Expectation:
         """What lies outside the scene is expected to be as `image` shows it."""
         background = render(self.basis, view.mix, self.canvas.ceiling)
         if view.pose is None:
@@ -84,7 +84,7 @@ class Scene:
         noise = [align.to_frame(part, view.pose, size, cv2.INTER_LINEAR) for part in self.noise]
         return Expectation(background, np.stack(noise))
 
-    def full_background(self, view: View) -> np.ndarray:
+    def full_background(self, view: Viewpoint) -> np.ndarray:
         """At the frames' size and with their channels, in steps."""
         canvas = self.canvas
         background = render(self.full_basis(), view.mix, canvas.ceiling)
@@ -93,9 +93,9 @@ class Scene:
             background = _seen_from(pose, background, canvas.frame_size)
         return background if len(canvas.shape) == 3 else background[..., 0]
 
-    def _view_from(self, pose: np.ndarray, image: np.ndarray) -> View:
+    def _view_from(self, pose: np.ndarray, image: np.ndarray) -> Viewpoint:
         unseen = align.unseen_in_scene(pose, self.canvas.size, self._extent)
-        return View(self.mixer.mix(align.to_scene(image, pose, self._extent), unseen)[0], pose)
+        return Viewpoint(self.mixer.mix(align.to_scene(image, pose, self._extent), unseen)[0], pose)
 
     @property
     def _extent(self) -> align.Size:

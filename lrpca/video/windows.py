@@ -18,7 +18,7 @@ from lrpca.video import align
 from lrpca.video.canvas import Canvas
 from lrpca.video.fit import Key
 from lrpca.video.heap import return_freed_memory
-from lrpca.video.scene import Path, Scene
+from lrpca.video.scene import CameraPath, Scene
 from lrpca.video.shelf import Shelf
 from lrpca.video.shots import Shot
 from lrpca.video.tracking import travel
@@ -33,7 +33,7 @@ _MOVING_BLOCK_FRAMES = (6, 96)  # The fewest, and the most, over which tracking 
 _FADE = 0.3  # Of a block.
 _GOLDEN = (5**0.5 - 1) / 2
 
-Fit = Callable[[Sequence[Key], Canvas, Path | None], Scene]
+FitScene = Callable[[Sequence[Key], Canvas, CameraPath | None], Scene]
 
 
 class Windows:
@@ -67,7 +67,7 @@ class Windows:
         blocks = self._key_frames()
         return _starting_with([*islice(blocks, 2)], blocks)
 
-    def scenes(self, fit: Fit, blocks: Iterator[list[Key]] | None = None) -> Iterator[Scene]:
+    def scenes(self, fit: FitScene, blocks: Iterator[list[Key]] | None = None) -> Iterator[Scene]:
         """One for each window, in order. `blocks` may come from `read_ahead`."""
         blocks, scene = blocks or self._key_frames(), None
         for shot, bounds in zip(self._shots, self._bounds, strict=True):
@@ -146,9 +146,9 @@ def _bounds(shot: Shot, block_frames: float) -> list[int]:
     return np.linspace(numbers.start, numbers.stop, blocks + 1).round().astype(int).tolist()
 
 
-def _path(shot: Shot, start: int, middle: int, stop: int, canvas: Canvas) -> Path:
+def _path(shot: Shot, start: int, middle: int, stop: int, canvas: Canvas) -> CameraPath:
     assert shot.steps is not None
     steps = shot.steps[start - shot.numbers.start + 1 : stop - shot.numbers.start]
     poses = np.array([*accumulate(steps, lambda pose, step: step @ pose, initial=np.eye(3))])
     poses = align.rescaled(poses @ np.linalg.pinv(poses[middle - start]), shot.size, canvas.size)
-    return Path(start, *align.in_one_scene(poses, canvas.size))
+    return CameraPath(start, *align.in_one_scene(poses, canvas.size))

@@ -51,7 +51,7 @@ def evidence(
     scale = 255 / white
     seen, expected = (x.movedim(-1, -3).to(noise.dtype) for x in (image, background))
     novelty = _novelty(seen, expected)
-    colours = (*opponents(*seen.unbind(-3), scale), *opponents(*expected.unbind(-3), scale))
+    colours = (*opponents(seen.unbind(-3), scale), *opponents(expected.unbind(-3), scale))
     colours = (*colours, ratio(colours[0], colours[3]))
     slopes = _slopes(torch.stack(colours, -3)).unbind(-3)
     moved = [torch.full_like(novelty, x) for x in STILL] if motion is None else motion.unbind(-3)
@@ -87,9 +87,9 @@ def planes(
     )
 
 
-def opponents(red: Value, green: Value, blue: Value, scale: Value) -> Values:
+def opponents(rgb: Values, scale: Value) -> Values:
     """Brightness, red against blue, and green against both, in grey levels."""
-    half = f32(0.5) * scale
+    (red, green, blue), half = rgb, f32(0.5) * scale
     purple = f32(0.5) * (red + blue)
     return half * (green + purple), half * (red - blue), half * (green - purple)
 

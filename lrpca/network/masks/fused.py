@@ -35,10 +35,10 @@ def _load(image: np.ndarray, background: np.ndarray, scale: f32, row: np.ndarray
     width = row.shape[1] - 2
     for x in range(width):
         rgb = f32(image[3 * x]), f32(image[3 * x + 1]), f32(image[3 * x + 2])
-        row[0, x + 1], row[1, x + 1], row[2, x + 1] = plain.opponents(*rgb, scale)
+        row[0, x + 1], row[1, x + 1], row[2, x + 1] = plain.opponents(rgb, scale)
     for x in range(width):
         rgb = background[3 * x], background[3 * x + 1], background[3 * x + 2]
-        row[3, x + 1], row[4, x + 1], row[5, x + 1] = plain.opponents(*rgb, scale)
+        row[3, x + 1], row[4, x + 1], row[5, x + 1] = plain.opponents(rgb, scale)
     for x in range(1, width + 1):
         row[6, x] = plain.ratio(row[0, x], row[3, x])
     row[:, 0], row[:, -1] = row[:, 1], row[:, -2]
@@ -102,13 +102,13 @@ def _fill(
         for start in range(0, width, _STRIP):
             count = min(_STRIP, width - start)
             for i in range(count):
-                x, c = np.uintp(start + i), np.uintp(start + i + 1)
+                at, c = np.uintp(start + i), np.uintp(start + i + 1)
                 planes = plain.planes(
                     (row[0, c], row[1, c], row[2, c], row[3, c], row[4, c], row[5, c], row[6, c]),
-                    (s[0, x], s[1, x], s[2, x], s[3, x], s[4, x], s[5, x], s[6, x]),
-                    (noise[0, y, x], noise[1, y, x], noise[2, y, x]),
-                    novelty[x],
-                    (motion[0, t, x], motion[1, t, x], motion[2, t, x]),
+                    (s[0, at], s[1, at], s[2, at], s[3, at], s[4, at], s[5, at], s[6, at]),
+                    (noise[0, y, at], noise[1, y, at], noise[2, y, at]),
+                    novelty[at],
+                    (motion[0, t, at], motion[1, t, at], motion[2, t, at]),
                     scale,
                 )
                 _put(strip, i, planes[:4])
