@@ -18,20 +18,20 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from lrpca.video import align
-from lrpca.video.basis import FullSizeBasis, fit_basis
-from lrpca.video.canvas import Canvas
-from lrpca.video.change import residual_energy
-from lrpca.video.engine import Engine, FitReport
-from lrpca.video.flow import own_motion
-from lrpca.video.guess import guess_backgrounds, seen_median
-from lrpca.video.heap import return_freed_memory
-from lrpca.video.misfit import is_explained
-from lrpca.video.mixing import Mixer, plain_mix, render, spread_pixels
-from lrpca.video.noise import NoiseMeter, first_noise
-from lrpca.video.parallel import in_parallel
-from lrpca.video.scene import CameraPath, Scene
-from lrpca.video.shelf import Kept
+from lrpca.video.background.basis import FullSizeBasis, fit_basis
+from lrpca.video.background.engine import Engine, FitReport
+from lrpca.video.background.mixing import Mixer, plain_mix, render, spread_pixels
+from lrpca.video.background.scene import CameraPath, Scene
+from lrpca.video.camera import align
+from lrpca.video.camera.flow import own_motion
+from lrpca.video.camera.misfit import is_explained
+from lrpca.video.guess.first import guess_backgrounds, seen_median
+from lrpca.video.objects.change import residual_energy
+from lrpca.video.objects.noise import NoiseMeter, first_noise
+from lrpca.video.workspace.canvas import Canvas
+from lrpca.video.workspace.heap import return_freed_memory
+from lrpca.video.workspace.parallel import in_parallel
+from lrpca.video.workspace.shelf import Kept
 
 _MOST_UNHALVED = 40_000
 _FITTED_PIXELS = 1500

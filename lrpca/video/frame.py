@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 
 from lrpca.io.footage.source import Frame
-from lrpca.video.detector import Detector
-from lrpca.video.flow import own_motion
-from lrpca.video.scene import Scene
+from lrpca.video.background.scene import Scene
+from lrpca.video.camera.flow import own_motion
+from lrpca.video.objects.detector import Detector
 
 
 class SeparatedFrame:

@@ -15,15 +15,15 @@ from lrpca.core.solver import Solver
 from lrpca.io.footage.frames import Clip, Footage, as_frame
 from lrpca.io.footage.opencv import cv2
 from lrpca.io.footage.source import DEFAULT_RATE, Frame
-from lrpca.video import align
-from lrpca.video.detector import Detector, check_sensitivity
-from lrpca.video.engine import Engine
+from lrpca.video.background.engine import Engine
+from lrpca.video.background.mixing import render
+from lrpca.video.camera import align
+from lrpca.video.camera.shots import Shot
 from lrpca.video.fit import fit_scene
 from lrpca.video.frame import SeparatedFrame
-from lrpca.video.mixing import render
 from lrpca.video.model_file import LiveState, read_model, write_model
-from lrpca.video.regions import grown
-from lrpca.video.shots import Shot
+from lrpca.video.objects.detector import Detector, check_sensitivity
+from lrpca.video.objects.regions import grown
 from lrpca.video.windows import Windows
 
 _LEARN_EVERY = 5  # Frames.

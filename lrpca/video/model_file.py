@@ -12,9 +12,9 @@ from safetensors.numpy import save
 
 from lrpca.io.staging import staged
 from lrpca.network.masks import MaskLayer
-from lrpca.video.canvas import Canvas
-from lrpca.video.engine import FitReport
-from lrpca.video.scene import Scene
+from lrpca.video.background.engine import FitReport
+from lrpca.video.background.scene import Scene
+from lrpca.video.workspace.canvas import Canvas
 
 # Format 1 has no mask layer, and takes the shipped one. Its `shadow_odds` have no use.
 FORMAT_VERSION = 2

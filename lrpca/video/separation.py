@@ -16,16 +16,16 @@ from lrpca.io.footage.frames import Clip, Footage
 from lrpca.io.footage.source import Frame
 from lrpca.io.results import result_folder
 from lrpca.video import CAMERAS, SEPARATING
-from lrpca.video.detector import check_sensitivity
-from lrpca.video.engine import Engine, FitReport
+from lrpca.video.background.engine import Engine, FitReport
+from lrpca.video.background.scene import Scene
+from lrpca.video.camera.misfit import warn_of_misfit, warn_of_motion
+from lrpca.video.camera.shots import Shot, find_shots
 from lrpca.video.fit import fit_scene
 from lrpca.video.frame import SeparatedFrame
-from lrpca.video.misfit import warn_of_misfit, warn_of_motion
+from lrpca.video.objects.detector import check_sensitivity
 from lrpca.video.outputs import output_names, write_outputs
-from lrpca.video.parallel import in_background, in_parallel
-from lrpca.video.scene import Scene
-from lrpca.video.shots import Shot, find_shots
 from lrpca.video.windows import Windows
+from lrpca.video.workspace.parallel import in_background, in_parallel
 
 
 def separate(

@@ -14,14 +14,14 @@ import numpy as np
 
 from lrpca.io.footage.frames import Clip
 from lrpca.io.footage.source import Frame
-from lrpca.video import align
-from lrpca.video.canvas import Canvas
+from lrpca.video.background.scene import CameraPath, Scene
+from lrpca.video.camera import align
+from lrpca.video.camera.shots import Shot
+from lrpca.video.camera.tracking import travel
 from lrpca.video.fit import Key
-from lrpca.video.heap import return_freed_memory
-from lrpca.video.scene import CameraPath, Scene
-from lrpca.video.shelf import Shelf
-from lrpca.video.shots import Shot
-from lrpca.video.tracking import travel
+from lrpca.video.workspace.canvas import Canvas
+from lrpca.video.workspace.heap import return_freed_memory
+from lrpca.video.workspace.shelf import Shelf
 
 BLOCK_FRAMES = 512
 _KEYS_A_BLOCK = 32

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lrpca.video.mosaic import busy_mosaic
+from lrpca.video.objects.mosaic import busy_mosaic
 
 SHAPE = (301, 403)
 

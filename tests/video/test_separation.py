@@ -12,8 +12,9 @@ import lrpca
 from benchmarks.video_scenes import f_measure
 from lrpca.kernels.cuda import trial
 from lrpca.network.masks import MaskLayer
-from lrpca.video import parallel, separation, windows
-from lrpca.video.shelf import Shelf
+from lrpca.video import separation, windows
+from lrpca.video.workspace import parallel
+from lrpca.video.workspace.shelf import Shelf
 from tests.kernels.test_triton_devices import CUDA, PretendDevice, is_tagged
 
 

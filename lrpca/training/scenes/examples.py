@@ -14,13 +14,13 @@ import numpy as np
 from lrpca.network.masks.fused import fused_evidence
 from lrpca.training.lifelike import between
 from lrpca.training.scenes.film import UNLABELLED, Film, Take
-from lrpca.video.basis import fit_basis
-from lrpca.video.change import residual_energy
-from lrpca.video.flow import own_motion
-from lrpca.video.guess import seen_median
-from lrpca.video.mixing import plain_mix, render
-from lrpca.video.noise import NoiseMeter, first_noise
-from lrpca.video.regions import grown
+from lrpca.video.background.basis import fit_basis
+from lrpca.video.background.mixing import plain_mix, render
+from lrpca.video.camera.flow import own_motion
+from lrpca.video.guess.first import seen_median
+from lrpca.video.objects.change import residual_energy
+from lrpca.video.objects.noise import NoiseMeter, first_noise
+from lrpca.video.objects.regions import grown
 
 FRAMES_A_FILM = 6
 UNKNOWN = -1

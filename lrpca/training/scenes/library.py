@@ -13,7 +13,7 @@ from lrpca.training.folder import replacing
 from lrpca.training.plan import require_count
 from lrpca.training.scenes.examples import examples
 from lrpca.training.scenes.film import GeneratedFilm
-from lrpca.video.parallel import in_parallel
+from lrpca.video.workspace.parallel import in_parallel
 
 SIZE = (160, 128)
 """Of a film's frames. It is about as far as the mask layer sees."""

@@ -13,9 +13,9 @@ from lrpca.training.scenes.examples import examples
 from lrpca.training.scenes.film import GeneratedFilm, PastedFilm
 from lrpca.training.scenes.library import SIZE, Library
 from lrpca.training.video import find_videos
-from lrpca.video.canvas import Canvas
-from lrpca.video.regions import grown, with_core
+from lrpca.video.objects.regions import grown, with_core
 from lrpca.video.separation import separate
+from lrpca.video.workspace.canvas import Canvas
 
 _FRAMES_A_CLIP = 48
 _HELD_OUT_FILMS = 0.25  # For each film that is trained on.

@@ -10,10 +10,10 @@ import cv2
 import numpy as np
 
 from lrpca.io.footage.frames import to_grey
-from lrpca.video.change import LIMIT, measure_change, residual_energy
-from lrpca.video.noise import typical_energy
-from lrpca.video.parallel import in_parallel
-from lrpca.video.regions import Box, changed_regions, each_region, grown, shrunk, solid
+from lrpca.video.objects.change import LIMIT, measure_change, residual_energy
+from lrpca.video.objects.noise import typical_energy
+from lrpca.video.objects.regions import Box, changed_regions, each_region, grown, shrunk, solid
+from lrpca.video.workspace.parallel import in_parallel
 
 _ROUNDS = 3
 _PROPOSERS = 16  # Frames.

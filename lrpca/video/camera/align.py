@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from lrpca.video import tracking
-from lrpca.video.guess import seen_median
-from lrpca.video.parallel import in_parallel
+from lrpca.video.camera import tracking
+from lrpca.video.guess.first import seen_median
+from lrpca.video.workspace.parallel import in_parallel
 
 Pose = np.ndarray | None
 Size = tuple[int, int]

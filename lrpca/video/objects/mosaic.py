@@ -11,7 +11,7 @@ import numpy as np
 
 from lrpca.kernels.cpu.jit import compiled, f32
 from lrpca.network.masks.evidence import QUIET
-from lrpca.video.regions import Box
+from lrpca.video.objects.regions import Box
 
 # Nothing happens where the mean residual of a cell of 4 × 4 pixels is under both of these.
 _SIGMAS = 3.5

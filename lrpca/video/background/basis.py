@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrpca.kernels.cpu.jit import compiled
-from lrpca.video import align
-from lrpca.video.canvas import Canvas
-from lrpca.video.change import residual_energy
+from lrpca.video.background.mixing import plain_mix, render
+from lrpca.video.camera import align
 from lrpca.video.linear import solve_in_place
-from lrpca.video.mixing import plain_mix, render
-from lrpca.video.parallel import in_parallel
-from lrpca.video.shelf import Kept, Shelf
+from lrpca.video.objects.change import residual_energy
+from lrpca.video.workspace.canvas import Canvas
+from lrpca.video.workspace.parallel import in_parallel
+from lrpca.video.workspace.shelf import Kept, Shelf
 
 _PIXELS_AT_ONCE = 8192
 _TILE = 128

@@ -10,9 +10,9 @@ import numpy as np
 
 from lrpca.io.footage.frames import Clip
 from lrpca.io.footage.source import Frame
-from lrpca.video.align import size_of
-from lrpca.video.parallel import in_parallel
-from lrpca.video.tracking import follow, likeness, texture, travel
+from lrpca.video.camera.align import size_of
+from lrpca.video.camera.tracking import follow, likeness, texture, travel
+from lrpca.video.workspace.parallel import in_parallel
 
 _THUMBNAIL_PIXELS = 30_000
 _PROBE_EVERY = 8  # Frames.

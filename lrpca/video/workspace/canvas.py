@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from lrpca.video.shelf import Kept
+from lrpca.video.workspace.shelf import Kept
 
 # Larger frames are halved, which also averages their noise; past Full HD they shrink further.
 _MOST_AT_FULL_SIZE = 200_000

@@ -19,7 +19,7 @@ from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.solvers import SOLVERS
-from lrpca.video.detector import Detector
+from lrpca.video.objects.detector import Detector
 
 DEFAULT_CHECKPOINT, MASK_CHECKPOINT = "default", "video"
 _MOST_RANK = 6

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from lrpca.kernels.cpu.jit import compiled
-from lrpca.video.change import LIMIT, FrameChange
+from lrpca.video.objects.change import LIMIT, FrameChange
 
 Box = tuple[slice, slice]
 

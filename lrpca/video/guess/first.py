@@ -7,9 +7,9 @@ light. This guess cannot: it is one picture under smoothly varying light.
 import cv2
 import numpy as np
 
-from lrpca.video.canvas import Canvas
-from lrpca.video.ghosts import remove_ghosts
-from lrpca.video.light import CELLS, exposures, local_light, overall_light
+from lrpca.video.guess.ghosts import remove_ghosts
+from lrpca.video.guess.light import CELLS, exposures, local_light, overall_light
+from lrpca.video.workspace.canvas import Canvas
 
 _THUMBNAIL_PIXELS = 7000
 _WITNESSES = 24

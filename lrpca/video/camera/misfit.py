@@ -8,7 +8,7 @@ import numpy as np
 
 from lrpca.io.footage.frames import to_grey
 from lrpca.io.footage.source import Source
-from lrpca.video.shots import Shot
+from lrpca.video.camera.shots import Shot
 
 _CELL = 4  # Pixels. Their mean leaves out noise and ripples.
 _FLOOR = 0.01  # Of white. A scene with less contrast than this has nothing to explain.

@@ -10,7 +10,7 @@ from lrpca.core.precision import full_precision
 from lrpca.network.masks import MaskLayer
 from lrpca.network.masks.evidence import PLANES, evidence
 from lrpca.network.masks.fused import fused_evidence
-from lrpca.video.mosaic import busy_mosaic
+from lrpca.video.objects.mosaic import busy_mosaic
 
 # The odds of an object are multiplied by the sensitivity to this power.
 _ODDS_POWER = 3

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from lrpca.video import align
-from lrpca.video.canvas import Canvas
-from lrpca.video.engine import FitReport
-from lrpca.video.mixing import Mixer, render
+from lrpca.video.background.engine import FitReport
+from lrpca.video.background.mixing import Mixer, render
+from lrpca.video.camera import align
+from lrpca.video.workspace.canvas import Canvas
 
 _POOR_FIT = 3.0  # With edges this far off, in units of the noise, the camera may have moved.
 

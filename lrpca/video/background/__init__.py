@@ -1,0 +1,1 @@
+"""The low-rank fit of a scene, and the background of each frame."""

@@ -1,0 +1,1 @@
+"""How the camera moved, and frames brought into one view."""

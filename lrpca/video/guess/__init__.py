@@ -1,0 +1,1 @@
+"""The first guess at the background, without its ghosts."""

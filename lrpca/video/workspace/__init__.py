@@ -1,0 +1,1 @@
+"""Working sizes, threads and memory."""
