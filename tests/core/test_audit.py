@@ -115,3 +115,15 @@ def test_the_peak_is_found_on_a_floor_of_outliers(share):
     peak = find_peak(torch.cat([clean, outliers]))
     assert peak.deviation == pytest.approx(0.01, rel=0.15)
     assert peak.share == pytest.approx(share, abs=0.03)
+
+
+def test_a_row_that_fits_only_its_dropouts_is_not_exact():
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(length, 3, generator=generator) for length in (150, 120))
+    Y = (left @ right.T).where(torch.rand(150, 120, generator=generator) > 0.3, 0.0)
+    data, locked = DenseObservations(Y, unit=1.0), left.clone()
+    locked[7] = 0
+    assert audit.is_exact(data, Pair(left, right), 1e-5)
+    assert not audit.is_exact(data, Pair(locked, right), 1e-5)
+    Y[7, 20:] = 0  # Now it is a row of zeros with a few outliers.
+    assert audit.is_exact(DenseObservations(Y, unit=1.0), Pair(locked, right), 1e-5)

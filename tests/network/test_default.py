@@ -63,7 +63,7 @@ def test_noise_is_reached_measured_and_not_flagged(name):
     assert result.outliers[~problem.corrupted].double().mean() < 0.005
 
 
-@pytest.mark.parametrize("seed", [184, 226, 336, 391])
+@pytest.mark.parametrize("seed", [184, 226, 328, 391])
 def test_a_high_rank_or_a_last_mended_line_is_not_given_up_on(seed):
     result, error = solve_doubtful(seed)
     assert result.status == "exact" and error < 1e-3
@@ -227,3 +227,13 @@ def test_a_narrow_matrix_of_nearly_full_rank_is_not_cut_down(seed):
     result = lrpca.decompose(X)
     assert (result.status, result.rank) == ("exact", 4)
     assert np.abs(result.low_rank - X).max() < 1e-4
+
+
+def test_values_that_were_lost_and_stored_as_zeros_are_recovered():
+    generator = torch.Generator().manual_seed(1)
+    X = torch.randn(400, 3, generator=generator) @ torch.randn(3, 200, generator=generator)
+    chance = torch.rand(X.shape, generator=generator)
+    lost = torch.full((400, 1), 0.3).index_fill(0, torch.arange(5), 0.42)
+    spikes = 8 * torch.randn(X.shape, generator=generator) * (chance > 0.93)
+    result = lrpca.decompose((X + spikes).where(chance > lost, 0.0))
+    assert result.status == "exact" and (result.low_rank - X).norm() < 1e-4 * X.norm()

@@ -4,6 +4,7 @@
 fitted if its residual is within `WINDOW` tolerances. X is exact if the fitted entries determine it:
 
 - each line has more of them than the rank, and more than chance would give;
+- they are not just the zeros of a line that is mostly something else;
 - they fix the line even with any one of them taken away;
 - a least-squares step on them would move X by less than the tolerance, and no line by much;
 - they tie all lines together.
@@ -33,6 +34,7 @@ from lrpca.core.tolerance import WINDOW
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.fitted import FittedLines
 from lrpca.kernels.reference.gram import are_definite
+from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.scalars import Scalar, beside, per_matrix, read
 from lrpca.kernels.thin import qr
 
@@ -44,6 +46,8 @@ MARGIN = 0.85
 LONGEST_STEP = 0.5 * WINDOW
 # A line with a greater share of its entries fitted did not get them by chance.
 _BEYOND_CHANCE = 0.6
+# In standard errors: a share of fitted entries that is lower than chance would make it.
+_SURE = 4.0
 # An entry with this leverage fixes a direction alone, and is fitted even if it is an outlier.
 SOLE = 0.999
 # While outliers take under this much of one direction from a line, no Gram matrix need be formed.
@@ -101,6 +105,20 @@ def is_within(squared_error: Scalar, tolerance: Scalar) -> Scalar:
     return squared_error <= (MARGIN * tolerance) ** 2
 
 
+def locked_on_zeros(
+    data: Observations, factors: Pair, side: int, fitted: Tensor, window: Influence
+) -> Tensor:
+    """Lines that are estimated as zeros, though they are mostly not, and fit less than is usual.
+
+    Values that were lost and stored as 0 agree with each other, whatever the line was.
+    """
+    own, other, observed = factors[side], factors[1 - side], data.counts[side]
+    squares = ((own @ (other.mT @ other)) * own).sum(-1) / other.shape[-2]
+    usual = median(fitted / observed)
+    least = usual - _SURE * (usual * (1 - usual) / observed).sqrt()
+    return (squares <= window.threshold[side] ** 2) & (fitted / observed < least.clamp_max(0.5))
+
+
 class _FittedEntries:
     """What one pass tells of the fitted entries in the rows (side 0) and the columns (side 1)."""
 
@@ -137,6 +155,7 @@ class _FittedEntries:
         if any(some(lines.least_share <= _BEYOND_CHANCE) for lines in self.extremes.values()):
             # A wrong line also has entries in the window, by chance; but a wider one holds more.
             yield counts - rank <= 1 + 0.5 * (self._wider_counts[side][..., 0] - rank)
+            yield locked_on_zeros(self.data, self.factors, side, counts, self.window)
         other = self.extremes.get(1 - side)
         largest = other.largest_leverage if other else float(self.leverage[1 - side].max())
         # No direction of a line has lost more curvature than all its unfitted entries held.
@@ -248,12 +267,12 @@ def _where(failing: Tensor) -> Tensor:
 def is_stationary(data: Observations, factors: Pair) -> bool:
     """Whether a robust fit would stay near the estimate, as opposed to the solver having frozen."""
     medians = median_residuals(data, factors)
-    influence = Influence(Pair(*(2 * median for median in medians)))
+    influence = Influence(Pair(*(2 * side for side in medians)))
     sums = data.sweep(factors, influence, factors, data.nothing).pull
     left, right = factors
     step = Pair(
         torch.cat([algebra.precondition(sums.rows, right), left], 1),
         torch.cat([right, algebra.precondition(sums.cols, left)], 1),
     )
-    size = sum(median.square().mean().item() for median in medians) ** 0.5
+    size = sum(side.square().mean().item() for side in medians) ** 0.5
     return algebra.rms(step) / data.share <= 0.5 * size

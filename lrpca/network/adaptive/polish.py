@@ -7,6 +7,7 @@ from lrpca.core.algebra import regression
 from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.embedding import Embedding
 from lrpca.core.data.observations import Observations
+from lrpca.core.driver.audit import locked_on_zeros
 from lrpca.core.residuals.bias import WORTHWHILE, biased_lines
 from lrpca.core.residuals.noise import noise_of
 from lrpca.kernels import Influence, Pair
@@ -57,9 +58,13 @@ def _with_stuck_lines_refitted(data: DenseObservations, factors: Pair) -> Pair:
     for side in (0, 1):
         own, basis, count = factors[side], factors[1 - side], counts[side][:, 0]
         share = count / data.counts[side]
-        lines = ((share < STUCK * share.median()) | (count <= rank + 1)).nonzero()[:, 0]
+        stuck = (share < STUCK * share.median()) | (count <= rank + 1)
+        lines = (stuck | locked_on_zeros(data, factors, side, count, fitted)).nonzero()[:, 0]
         if regression.are_worth_refitting(len(lines), len(count), basis):
             values = data.scaled_lines(lines, side)
+            # Lost values that were stored as 0 would draw the search to a line of zeros.
+            few = 2 * (values == 0).sum(1) < data.counts[side][lines]
+            values = values.masked_fill(few[:, None] & (values == 0), torch.nan)
             best = regression.consensus_fit(values, basis, own[lines], window)
             factors = _with_side(own.index_copy(0, lines, best), basis, side)
     return factors
