@@ -118,6 +118,7 @@ def test_other_methods(crossing, method):
         ({"rank": 0}, "rank"),
         ({"rank": 21}, "20 frames"),
         ({"method": "svd"}, "unknown method"),
+        ({"method": torch.nn.Identity()}, "Identity is a plain module"),
         ({"sensitivity": 0}, "sensitivity"),
         ({"camera": "handheld"}, "unknown camera"),
     ],

@@ -59,6 +59,11 @@ class Engine:
     ) -> None:
         if rank is not None and not (isinstance(rank, numbers.Integral) and rank >= 1):
             raise ValueError(f"rank must be a whole number, at least 1, not {rank!r}")
+        if isinstance(method, torch.nn.Module) and not isinstance(method, Solver):
+            raise ValueError(
+                f"video needs one of lrpca's networks or solvers, and {type(method).__name__} is a "
+                "plain module; use it on matrices, with lrpca.decompose"
+            )
         if not (method is None or isinstance(method, Solver) or method in METHODS):
             raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         self._rank, self._device = rank, None if device is None else require_device(device)
