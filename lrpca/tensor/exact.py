@@ -146,10 +146,13 @@ def _is_exact(found: _Unfolded) -> bool:
 
 def _exact(found: _Unfolded) -> TensorFit:
     fit = found.fit
-    expected, scale = fit.low_rank(), torch.outer(WINDOW * fit.resolution.rows, fit.resolution.cols)
+    # Both are built in the tensor's own order, or the result would have to copy them.
+    expected, (rows, cols) = found.folded(fit.low_rank()).contiguous(), fit.resolution
+    scale = found.folded((WINDOW * rows)[:, None].expand(fit.shape)).contiguous()
+    scale *= found.folded(cols.expand(fit.shape))
     error = _SLACK * DEFAULT_TOL * expected.norm().item()
     ranks = tuple(rank_within(components(*core)[0], error) for core in found.cores())
-    return TensorFit(found.folded(expected), found.folded(scale), "exact", fit.noise, ranks)
+    return TensorFit(expected, scale, "exact", fit.noise, ranks)
 
 
 def _clear_bases(found: _Unfolded) -> list[Tensor] | None:
