@@ -29,8 +29,9 @@ class Stream(IntEnum):
         return np.random.default_rng([seed, self.value, index])
 
 
-def seed_globals(seed: int) -> None:
-    torch.manual_seed(seed)
+def seed_globals(seed: int, with_devices: bool = True) -> None:
+    # For each kind of device that is not in use, `torch.manual_seed` formats a traceback.
+    (torch if with_devices else torch.default_generator).manual_seed(seed)
     np.random.seed(seed % 2**32)
     random.seed(seed)
 
@@ -54,7 +55,8 @@ def _next_number(trainer: Trainer, seed: int) -> int:
     each = trainer.accumulate_grad_batches
     own = trainer.global_step * each + (trainer.fit_loop.batch_idx + 1) % each
     number = own * trainer.world_size + trainer.global_rank
-    seed_globals(int(Stream.GLOBAL.rng(seed, number).integers(2**32)))
+    own_seed = int(Stream.GLOBAL.rng(seed, number).integers(2**32))
+    seed_globals(own_seed, with_devices=trainer.strategy.root_device.type != "cpu")
     return number
 
 

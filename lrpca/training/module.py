@@ -95,7 +95,8 @@ class TrainingModule(LightningModule):
         return self.network(Y, **options)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer(list(self.parameters()))
+        self._weights = list(self.parameters())
+        optimizer = self._optimizer([*self._weights])
         self._rates: list[Any] = [group.get("lr") for group in optimizer.param_groups]
         if self._scheduler is None:
             return optimizer
@@ -133,18 +134,17 @@ class TrainingModule(LightningModule):
         self.log("loss", loss, prog_bar=True, batch_size=size)
         if error is not None:
             self.log("error", error, batch_size=size)
-        if self._depth > 1:
-            self.log("layer", float(stage.last if stage else self._depth - 1), batch_size=size)
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         if stage := self._position()[0]:
             for weight in self.objective.held_fixed(self.network, stage, self._depth):
                 weight.grad = None
-        if (rate := optimizer.param_groups[0].get("lr")) is not None:
-            self.log("learning_rate", rate, batch_size=1)
-        norm = nn.utils.get_total_norm([x.grad for x in self.parameters() if x.grad is not None])
-        self.log("gradient_norm", norm, batch_size=1)
+        norm = nn.utils.get_total_norm([x.grad for x in self._weights if x.grad is not None])
+        figures = {"gradient_norm": norm, "learning_rate": optimizer.param_groups[0].get("lr")}
+        if self._depth > 1:
+            figures["layer"] = stage.last if stage else self._depth - 1
+        self._note({name: float(x) for name, x in figures.items() if x is not None})
         self._failures = 0 if norm.isfinite() else self._failures + 1
         if self._failures:  # One degenerate problem should not end a run.
             optimizer.zero_grad(set_to_none=True)
@@ -237,6 +237,14 @@ class TrainingModule(LightningModule):
         self.log(f"{prefix}_loss", loss, prog_bar=True, batch_size=size, sync_dist=True)
         if error is not None:
             self.log(f"{prefix}_error", error, batch_size=size, sync_dist=True)
+
+    def _note(self, figures: dict[str, float]) -> None:
+        """Straight to the loggers, since each call of `log` costs time for all that it holds."""
+        trainer: Any = self.trainer
+        trainer.callback_metrics.update({name: torch.tensor(x) for name, x in figures.items()})
+        if trainer.log_every_n_steps and (self.global_step + 1) % trainer.log_every_n_steps == 0:
+            for logger in trainer.loggers:
+                logger.log_metrics(figures, self.global_step)
 
     def _show(self, batch: Any) -> None:
         if not writers(self.trainer):

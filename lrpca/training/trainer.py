@@ -27,8 +27,8 @@ from lrpca.training.plan import require_count
 from lrpca.training.sections import built, listed
 
 _LARGEST_GRADIENT = 1.0
-# A run on drawn problems validates about ten times, but within these numbers of steps.
-_LEAST_INTERVAL, _MOST_INTERVAL = 5, 250
+# A run on drawn problems validates ten times, if that is so many steps apart, and at least twice.
+_LEAST_INTERVAL, _MOST_INTERVAL = 50, 250
 
 
 class CutShort(Exception):
@@ -67,7 +67,7 @@ def trainer_options(config: Mapping[str, Any], steps: int | None) -> dict[str, A
         require_count(
             "trainer.accumulate_grad_batches", each := options.get("accumulate_grad_batches", 1), 1
         )
-        interval = min(max(steps // 10, _LEAST_INTERVAL), _MOST_INTERVAL, steps)
+        interval = min(max(steps // 10, _LEAST_INTERVAL), _MOST_INTERVAL, steps // 2 or 1)
         defaults |= {"max_steps": steps, "max_epochs": -1, "num_sanity_val_steps": 0}
         defaults |= {"val_check_interval": interval * each, "check_val_every_n_epoch": None}
     return defaults | options | {"accelerator": _accelerator(options.get("accelerator", "auto"))}
