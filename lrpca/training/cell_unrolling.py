@@ -11,7 +11,7 @@ from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.algebra import constant, detached
 from lrpca.network.covariance.evidence import Given
 from lrpca.network.covariance.layers import STEEPNESS, Belief
-from lrpca.network.covariance.loop import is_moving, lags_in_use
+from lrpca.network.covariance.loop import lags_in_use, movement
 from lrpca.network.covariance.model import LEAST_TAIL, MOST_TAIL
 from lrpca.network.covariance.units import as_columns
 from lrpca.training.plan import Loss, Stage, Unrolling
@@ -24,6 +24,8 @@ _MISS = 1.25
 _FEWEST_FAULTS = 0.03
 # Its logarithm is used, so that hopeless problems do not drown the rest. This is where it levels.
 _EASY = 0.3
+# A `movement` of the tail after which a further layer would teach little that the last did not.
+_NEARLY_SETTLED = 0.2
 _CELLS = (-2, -1)
 
 
@@ -53,7 +55,7 @@ class CellUnrolling:
     def losses(self, stage: Stage, loss: Loss) -> tuple[Tensor, list[Tensor]]:
         """As `Unrolling.losses`. Deeper layers weigh more, and placing learns with the tail.
 
-        While it learns, the tail stops where it would in `decompose`.
+        While it learns, the tail stops once it has nearly settled.
         """
         network, learning = self.network, torch.is_grad_enabled()
         further = self.further if stage.last > len(network.layers) else 0
@@ -64,7 +66,7 @@ class CellUnrolling:
             with torch.set_grad_enabled(learning and index + 1 >= stage.first):
                 beliefs.append(network.step(beliefs[-1], index, lags_in_use, further > 0))
             may_stop = learning and index + 1 >= max(len(network.layers) + LEAST_TAIL, stage.first)
-            if may_stop and not is_moving(beliefs[-1], beliefs[-2]).any():
+            if may_stop and movement(beliefs[-1], beliefs[-2]).max() < _NEARLY_SETTLED:
                 break
         total, errors = self._loss(beliefs[stage.first :], fitted, loss)
         if further and (summary := beliefs[-1].summary) is not None:
@@ -78,11 +80,12 @@ class CellUnrolling:
     def _loss(self, beliefs: list[Belief], rows: slice, loss: Loss) -> tuple[Tensor, list[Tensor]]:
         parts = self.values[..., rows, :], self.clean[..., rows, :], self.deviations
         truth = _Truth.of(beliefs[0].given, *map(as_columns, parts))
-        errors = [truth.squared_error(belief) for belief in beliefs]
-        scored = list(zip(beliefs, errors, strict=True))[0 if loss.over == "all" else -1 :]
-        terms = torch.stack([loss([e]).add(truth.flagging(b), alpha=1 / 3) for b, e in scored], -1)
+        errors = torch.stack([truth.squared_error(belief) for belief in beliefs])
+        scored = beliefs if loss.over == "all" else beliefs[-1:]
+        flagging = (torch.stack([truth.flagging(belief) for belief in scored]) + _EASY).log()
+        terms = loss([errors[-len(scored) :]]) + flagging / 3
         weights = constant([(k + 1) ** 2 for k in range(len(scored))], terms)
-        return terms @ (weights / weights.sum()), errors
+        return (weights / weights.sum()) @ terms, list(errors)
 
 
 class _Truth(NamedTuple):
@@ -116,4 +119,4 @@ class _Truth(NamedTuple):
     def flagging(self, belief: Belief) -> Tensor:
         """The cross-entropy of 1 − w, as the chance of a fault."""
         odds = STEEPNESS * ((belief.residual / belief.scale).abs() / OUTLIER_SCORE + 1e-3).log()
-        return ((self.cost * softplus(odds) - self.faulty_cost * odds).sum(_CELLS) + _EASY).log()
+        return (self.cost * softplus(odds) - self.faulty_cost * odds).sum(_CELLS)

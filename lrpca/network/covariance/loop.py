@@ -27,7 +27,7 @@ def settled(
     fewest = len(network.layers) + LEAST_TAIL
     for index in range(fewest):
         before, belief = belief, network.step(belief, index, find, for_others)
-    result, moving = belief, is_moving(belief, before)
+    result, moving = belief, movement(belief, before) >= _SETTLED
     for index in range(fewest, len(network.layers) + MOST_TAIL):
         if not moving.any():
             break
@@ -36,7 +36,7 @@ def settled(
             expected=belief.expected.where(moving, result.expected),
             scale=belief.scale.where(moving, result.scale),
         )
-        moving = moving & is_moving(belief, before)
+        moving = moving & (movement(belief, before) >= _SETTLED)
     return result
 
 
@@ -57,7 +57,7 @@ def _lags_in_use(periodogram: Periodogram, like: Tensor) -> list[Lag]:
 
 
 @torch.no_grad()
-def is_moving(after: Belief, before: Belief) -> Tensor:
-    """By the mean change of a cell, in its scale and up to 1."""
+def movement(after: Belief, before: Belief) -> Tensor:
+    """For each matrix, the mean change of a cell, in its scale and up to 1."""
     change = (after.expected - before.expected).abs_().div_(after.scale).clamp_max_(1)
-    return change.mean((-2, -1), keepdim=True) >= _SETTLED
+    return change.mean((-2, -1), keepdim=True)

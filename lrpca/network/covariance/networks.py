@@ -21,7 +21,7 @@ _SCALES = 4
 # Bounds on the outputs, so that data unlike any in training cannot send a layer out of range.
 _MOST_LOG_FACTOR, _MOST_GATE, _LOG_SCALE_RANGE = 3, 3, (-12, 6)
 # The hidden units of cells that fill so many bytes stay in the processor's cache.
-_CACHED_BYTES = 1 << 15
+_CACHED_BYTES = 1 << 16
 
 
 class Linear(nn.Module):

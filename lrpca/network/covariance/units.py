@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink, hardtanh, pad
 
+from lrpca.kernels.reference.quantiles import sort_rows
 from lrpca.network.covariance.algebra import constant
 
 # The quantiles that show the networks each column's range and skew, short of its outliers.
@@ -43,7 +44,7 @@ class Units(NamedTuple):
     def of(columns: Tensor) -> "Units":
         """`columns` is (..., n, m), with NaN at its gaps."""
         # Gaps come last, and one more stands after each column.
-        ordered = pad(columns.nan_to_num(math.inf).sort().values, (0, 1), value=math.inf)
+        ordered = pad(sort_rows(columns.nan_to_num(math.inf)), (0, 1), value=math.inf)
         present = ordered < math.inf
         count = present.sum(-1, keepdim=True).to(columns.dtype)
         places = torch.arange(ordered.shape[-1], device=columns.device)
