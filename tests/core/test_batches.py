@@ -12,6 +12,7 @@ from lrpca.core.data.stack import Stack
 from lrpca.core.driver import audit, stacks
 from lrpca.core.driver.stack_run import StackFit
 from lrpca.kernels import Pair
+from lrpca.kernels.cuda import trial
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.layers import AdaptiveLayer
 from lrpca.training.mixture import Recipe, make_problem
@@ -129,7 +130,8 @@ def test_a_layer_of_ones_own_is_not_passed_over():
 
 
 def test_a_device_does_no_more_operations_for_a_larger_batch(monkeypatch):
-    monkeypatch.setattr(stacks, "FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(stacks, "FEWEST_ENTRIES", 1)
+    monkeypatch.setattr(trial, "triton_works", lambda *_: False)
     (Y, _), counts = stacked(KINDS), []
     here = lrpca.decompose(Y)
     for copies in (1, 8):

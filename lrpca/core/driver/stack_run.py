@@ -90,7 +90,7 @@ class StackRun(MatrixRun):
                 leaving = leaving | self._answer("exact", exact)
             leaving = leaving | self._answer("converged", self.settled & ~leaving)
         outvoted, rest = self.votes.outvoted, (~leaving)[:, 0].nonzero()[:, 0]
-        if is_over := len(rest) * math.prod(self.data.shape) <= self.fewest:
+        if is_over := len(rest) * math.prod(self.data.shape) < self.fewest:
             outvoted = outvoted | ~leaving
         self.outvoted = torch.cat([self.outvoted, self.places[outvoted[:, 0]]])
         if some(leaving) and not is_over:

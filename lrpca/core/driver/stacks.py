@@ -65,7 +65,7 @@ def solve_together(
 
 
 def _fewest_entries(device: torch.device) -> int:
-    return 0 if device.type == "cpu" else FEWEST_ENTRIES
+    return 1 if device.type == "cpu" else FEWEST_ENTRIES
 
 
 def _device_for(values: Tensor, device: torch.device) -> torch.device:
