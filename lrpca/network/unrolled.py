@@ -15,6 +15,7 @@ from lrpca.core.data.stack import stack_of
 from lrpca.core.driver.suitability import is_integer
 from lrpca.core.method import Method, checked, takes_stacks
 from lrpca.core.split import Split
+from lrpca.core.tolerance import DEFAULT_TOL, WINDOW
 from lrpca.kernels.scalars import per_matrix
 from lrpca.network.adaptive import AdaptiveNetwork
 from lrpca.network.adaptive.fixed import FixedRank
@@ -132,7 +133,10 @@ class Unrolled(nn.Module):
         for layer in range(1, self.depth + 1):
             state = checked(self.network.step(data, state))
             if every_layer or layer == self.depth:
-                parts = self.network.estimate(data, state), self.network.sparse(data, state)
+                parts = (
+                    self.network.estimate(data, state),
+                    _resolved(data, self.network.sparse(data, state)),
+                )
                 splits.append(Split(*(data.original(per_matrix(data.unit) * x) for x in parts)))
         return splits
 
@@ -141,6 +145,11 @@ class Unrolled(nn.Module):
         each = [self._splits(matrix, every_layer) for matrix in matrices]
         layers = zip(*each, strict=True)
         return [Split(*map(torch.stack, zip(*same, strict=True))) for same in layers]
+
+
+def _resolved(data: DenseObservations, sparse: Tensor) -> Tensor:
+    """A threshold may come down to the rounding errors, so what the audit calls fitted is 0."""
+    return sparse * (data.sizes(sparse) / (WINDOW * DEFAULT_TOL) - 1).clamp(0, 1)
 
 
 def _to_run(

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import lrpca
+import lrpca.solvers
 from lrpca import nn
 from lrpca.nn import Split, Unrolled
 
@@ -182,3 +183,19 @@ def test_a_layer_written_for_one_matrix_gets_one_at_a_time():
 def test_what_cannot_be_unrolled_says_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.02])
+def test_the_sparse_part_is_zero_at_good_cells(noise):
+    Y, X = problems(dtype=torch.float32, noise=noise)
+    flagged, spiked = SOURCES["exact"]()(Y).sparse != 0, (Y - X).abs() > 1
+    assert flagged[spiked].all() and flagged[~spiked].float().mean() <= noise / 2
+
+
+@pytest.mark.parametrize(
+    "solver", [lrpca.solvers.ScaledGD, lrpca.solvers.AccAltProj, lrpca.solvers.PCP]
+)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 30), (30, 1)])
+def test_a_solver_takes_a_single_line(solver, shape):
+    split = Unrolled(solver(), rank=1)(torch.arange(1.0, 1 + max(shape)).view(shape))
+    assert split.low_rank.shape == shape and torch.stack(split).isfinite().all()

@@ -24,6 +24,8 @@ from lrpca.kernels.spec import Survey
 
 # Enough entries to measure the noise to a few per cent.
 SAMPLE_SIZE = 8192
+# Noise seldom brings a smooth weight down to this.
+_OUTLYING = 1 / 8
 
 
 class Observations(ABC):
@@ -186,11 +188,17 @@ class Observations(ABC):
         return (scaled - factors.rows @ factors.cols.mT).masked_fill(stored.isnan(), 0.0)
 
     def thresholded(self, factors: Pair, influence: Influence) -> Tensor:
-        """S = E − Ψ, for the `residual` E and its pulls Ψ."""
+        """S = E − Ψ, for the `residual` E and its pulls Ψ.
+
+        A smooth Ψ is nowhere quite E, so there S starts from zero at the weight `_OUTLYING`.
+        """
         residual, (down, across) = self.residual(factors), influence.threshold
         limit, size = down[..., None].maximum(across[..., None, :]), self.sizes(residual)
         influence = influence._replace(softness=per_matrix(influence.softness))
-        return residual * (1 - pull_and_weight(size, limit, influence)[0] / size)
+        kept = pull_and_weight(size, limit, influence)[0] / size
+        return residual * (1 - kept / (_OUTLYING if influence.shape == "smooth" else 1)).clamp_min(
+            0
+        )
 
     def sizes(self, residual: Tensor) -> Tensor:
         """What is held against a threshold. It is never quite zero."""

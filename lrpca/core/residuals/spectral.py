@@ -76,7 +76,7 @@ def pull_svd(
         u, sigma, v = subspace_svd(*products, start, _ROUNDS)
         return u[:, :rank], sigma[:rank], v[:, :rank]
     left, core, right = _subspaces(*products, start, _ROUNDS)
-    u = qr(core[..., :rank])[0]
+    u = qr(core[..., : (rank := min(rank, *data.shape))])[0]
     for _ in range(_INNER_ROUNDS):
         u = qr(core @ (core.mT @ u))[0]
     v, triangle = qr(core.mT @ u)
