@@ -46,6 +46,7 @@ def test_a_fixed_depth_is_as_accurate_as_decompose(shape, network):
     assert apart(low_rank, clean) < 1.1 * apart(whole, clean)
     faults = (Y - clean).nan_to_num()
     assert apart(sparse, faults) < 0.4 and not sparse[Y.isnan()].any()
+    assert ((sparse != 0) != (faults != 0)).double().mean() < 0.02
 
 
 def test_leading_axes_and_vmap_give_what_a_loop_gives(network):

@@ -74,8 +74,8 @@ class CovarianceNetwork(nn.Module):
     def splits(self, Y: Tensor, depth: int | None = None, every_layer: bool = False) -> list[Split]:
         """The split of `Y`, (..., m, n), after `depth` layers, or after each of them.
 
-        `low_rank` is each cell as the others predict it, and `sparse` is (1 − w)(Y − low_rank), or
-        0 at a gap. The columns are the variables, unless they are very short and the rows longer.
+        `low_rank` is each cell as the others predict it. `sparse` is max(1 − 2w, 0)(Y − low_rank),
+        so it is 0 but at the outliers. The columns are the variables, unless they are very short.
         """
         depth = _FEEDFORWARD + LEAST_TAIL if depth is None else depth
         if depth < 1:
@@ -103,5 +103,5 @@ class CovarianceNetwork(nn.Module):
 
 def _split(belief: Belief, Y: Tensor) -> Split:
     low_rank = belief.given.units.restored(belief.expected).mT.reshape(Y.shape)
-    doubt = 1 - belief.trust.mT.reshape(Y.shape)
+    doubt = (1 - 2 * belief.trust.mT.reshape(Y.shape)).relu()
     return Split(low_rank, doubt * (Y.where(Y == Y, low_rank) - low_rank))
