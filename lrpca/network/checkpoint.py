@@ -4,7 +4,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +68,8 @@ def save_checkpoint(
             arguments, for a module that was loaded, or for one with a method `config()`.
     """
     path, network = Path(path), getattr(network, "_orig_mod", network)  # From torch.compile.
+    if hasattr(network, "training_step") and hasattr(network, "network"):
+        raise TypeError("save_checkpoint takes the network that was trained; pass task.network")
     if path.exists():
         raise FileExistsError(f"{path} exists already; remove it or choose another name")
     header = header_of(network, training or {}, config)
@@ -90,12 +92,9 @@ def header_of(
 ) -> Header:
     """All that a file must say besides the weights."""
     description = describe(network, config)
-    # Arguments that were left to their defaults may show in attributes, if not in any shape.
-    if config is not None:
-        doubted: Container[str] | None = description["config"].keys() - config.keys()
-    else:
-        doubted = None if known_arguments(network) is None else ()
-    _check_rebuilds(network, description["config"], doubted)
+    # Arguments that are wrong or left out may show in attributes, if not in any shape.
+    is_doubted = config is not None or known_arguments(network) is None
+    _check_rebuilds(network, description["config"], is_doubted)
     header = description | {
         "format_version": str(FORMAT_VERSION),
         "config": json.dumps(description["config"]),
@@ -104,22 +103,27 @@ def header_of(
     return header | {"sha256": digest(header, network.state_dict())}
 
 
-def _check_rebuilds(
-    network: nn.Module, config: Mapping[str, Any], doubted: Container[str] | None
-) -> None:
+def _check_rebuilds(network: nn.Module, config: Mapping[str, Any], is_doubted: bool) -> None:
     """Loading calls the constructor, so what was changed after that would be lost."""
     refusal = f"{type(network).__qualname__} cannot be saved, since"
     if not is_loadable(type(network)):
         raise TypeError(f"{refusal} its class is a library's; build it in a class of your own")
     remedy = "make that change in a subclass's constructor"
     if not isinstance(network, UnfoldedNetwork):
-        remedy = "give its constructor's arguments as config={...}, and build every part there"
+        remedy = (
+            "give its constructor's arguments as config={...}, build every part there, and keep "
+            "what changes in training in a buffer"
+        )
     try:
-        rebuilt = _parts(_construct(type(network), config, network.state_dict()), doubted)
+        other = _construct(type(network), config, network.state_dict())
     except TypeError as error:
         given = "what config() returns" if hasattr(network, "config") else f"config={config}"
         raise TypeError(f"{refusal} its constructor does not take {given} ({error})") from error
-    own = _parts(network, doubted)
+    own, rebuilt = _parts(network), _parts(other)
+    if is_doubted:
+        now, then = _attributes(network), _attributes(other)
+        for path in sorted(now.keys() & then.keys()):
+            own[path], rebuilt[path] = now[path], then[path]
     for path in own | rebuilt:
         is_mask_layer = isinstance(network, UnfoldedNetwork) and path.split(".")[0] == "masks"
         if own.get(path) != rebuilt.get(path) and not is_mask_layer:
@@ -129,19 +133,21 @@ def _check_rebuilds(
             )
 
 
-def _parts(network: nn.Module, attributes: Container[str] | None) -> dict[str, str]:
-    """Classes go by name, since a notebook defines one anew whenever its cell is run.
-
-    Plain attributes count too: these of the network, or with None all of every part.
-    """
-    parts = {}
-    for path, module in network.named_modules(remove_duplicate=False):
-        parts[path] = f"{type(module).__module__}.{type(module).__qualname__}"
-        for name, value in vars(module).items():
-            place, is_public = f"{path}.{name}".lstrip("."), name != "training" and name[0] != "_"
-            if (is_public if attributes is None else place in attributes) and _is_json(value):
-                parts[place] = json.dumps(value)
+def _parts(network: nn.Module) -> dict[str, Any]:
+    """Classes go by name, since a notebook defines one anew whenever its cell is run."""
+    kinds = {path: type(x) for path, x in network.named_modules(remove_duplicate=False)}
+    parts = {path: f"{kind.__module__}.{kind.__qualname__}" for path, kind in kinds.items()}
     return parts | {path: f"a tensor of shape {x}" for path, x in shapes_of(network).items()}
+
+
+def _attributes(network: nn.Module) -> dict[str, Any]:
+    """The plain public values of each part, as JSON would give them back."""
+    return {
+        f"{path}.{name}".lstrip("."): json.loads(json.dumps(value), parse_constant=str)
+        for path, module in network.named_modules()
+        for name, value in vars(module).items()
+        if name != "training" and name[0] != "_" and _is_json(value)
+    }
 
 
 def _is_json(value: object) -> bool:

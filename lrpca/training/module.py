@@ -28,7 +28,8 @@ class TrainingModule(LightningModule):
 
     It logs `loss`, `learning_rate`, `gradient_norm` and `val_loss`, and if the batch has a
     `low_rank`, its relative `error` and `val_error`. TensorBoard also gets pictures of the parts.
-    A step whose gradient is not finite is skipped.
+    A step whose gradient is not finite is skipped. Lightning's `load_from_checkpoint` needs the
+    `network=`, and any `loss=`, again.
 
     Args:
         network: The module. It is trained in place.
@@ -68,7 +69,10 @@ class TrainingModule(LightningModule):
         for name, make in (("optimizer", optimizer), ("scheduler", scheduler)):
             if not (make is None or callable(make)):
                 raise TypeError(f"{name} must be a function that makes one, as `lambda x: ...` is")
-        self.network = network if config is None else remember(network, config)
+        if config is not None:
+            header_of(network, {}, config)  # It refuses arguments that would build another network.
+            remember(network, config)
+        self.network = network
         if not network.training:  # As it comes from a checkpoint.
             network.train()
         self.objective = (

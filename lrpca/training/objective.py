@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lrpca.core.solver import Solver
 from lrpca.core.split import Split
 from lrpca.network.checkpoint import shapes_of
-from lrpca.network.plain import checked_split
+from lrpca.network.plain import checked_split, in_precision_of
 from lrpca.training.plan import Loss, Stage, require_choice
 
 Batch = Mapping[str, Any]
@@ -37,6 +37,11 @@ class Objective(nn.Module):
     def __init__(self, loss: LossFunction | Loss, over: str = "last") -> None:
         super().__init__()
         require_choice("over", over, "last", "all")
+        if str(getattr(loss, "__module__", "")).startswith("torch.nn."):
+            raise TypeError(
+                "a loss is called as loss(split, batch), so wrap one of torch's, as in "
+                "lambda split, batch: mse_loss(split.low_rank, batch['low_rank'])"
+            )
         self.loss, self.over = loss, over
 
     def forward(self, network: nn.Module, batch: Any, stage: Stage | None) -> Outcome:
@@ -68,12 +73,20 @@ class Objective(nn.Module):
             )
         reached = slice(stage.first, stage.last + 1) if stage else slice(None)
         wanted = slice(None) if every else slice(-1, None)
-        if (stage or every) and _gives_every_layer(network):
-            found = list(network(Y, every_layer=True))[reached][wanted]
-        elif (stage or every) and (count := len(_listed_layers(network))):
-            found = [_cut_short(network, Y, k + 1) for k in range(count)[reached][wanted]]
-        else:
-            found = [network(Y)]
+        try:
+            if (stage or every) and _gives_every_layer(network):
+                found = list(network(Y, every_layer=True))[reached][wanted]
+            elif (stage or every) and (count := len(_listed_layers(network))):
+                found = [_cut_short(network, Y, k + 1) for k in range(count)[reached][wanted]]
+            else:
+                found = [network(Y)]
+        except RuntimeError as error:
+            if (dtype := in_precision_of(network, Y).dtype) == Y.dtype:
+                raise
+            raise ValueError(
+                f"{type(network).__name__} failed on a Y of {Y.dtype}, where its weights suit "
+                f"{dtype}; convert the data set's tensors, or train with precision=64 ({error})"
+            ) from error
         return [checked_split(parts, Y, network) for parts in found]
 
     def example(self, network: nn.Module, batch: Any, stage: Stage | None) -> Example:

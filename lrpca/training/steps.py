@@ -131,7 +131,7 @@ class SolverObjective(ProblemObjective):
         if isinstance(learner, CovarianceNetwork):
             Y = _stacked(network, problems)["Y"]
             depth = min(max(stage.last, 1), len(learner.layers) + MOST_TAIL)
-            return learner.splits(Y, depth, every_layer=True)[max(stage.first - 1, 0) :]
+            return learner.splits(Y, depth, every_layer=True)[min(max(stage.first, 1), depth) - 1 :]
         each = [Unrolling(learner, problem).estimates(stage) for problem in problems]
         stacks = [
             torch.stack([x.rows @ x.cols.T for x in layer]) for layer in zip(*each, strict=True)

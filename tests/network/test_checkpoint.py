@@ -178,6 +178,7 @@ def test_a_file_keeps_the_defaults_of_its_day(tmp_path, monkeypatch):
     [
         (Plain(gain=2.0), None, "gain is 2.0 and would load as 1.0; give its constructor's arg"),
         (Plain(4, gain=2.0), {"width": 4}, "gain is 2.0 and would load as 1.0"),
+        (Plain(gain=2.0), {"gain": 3.0}, "gain is 2.0 and would load as 3.0"),
         (Plain(4), {"width": 5}, r"shape \(4, 4\) and would load as"),
         (Plain(), {"widht": 3}, "does not take config="),
         (Plain(), {"width": torch.nn.ReLU()}, "must be JSON values"),

@@ -32,6 +32,14 @@ def test_it_gains_on_rows_that_it_has_not_seen(train, data_dir):
     assert after < 0.85 * before
 
 
+def test_the_recipe_runs_as_it_stands(train):
+    np.save("own.npy", decaying()[1])
+    options = ("fit.stage_steps=0", "tail.layers=60", "tail.steps=1", "data.entries=1000")
+    train("experiment=finetune", "data.path=own.npy", "output=run", *options)
+    before, after = (lrpca.load_pretrained(x).covariance for x in ("default", "run/last.ckpt"))
+    assert not torch.equal(before.tail.cells.last.weight, after.tail.cells.last.weight)
+
+
 def test_faults_in_the_data_are_not_taught_as_good_cells(tmp_path):
     _, Y, hit = decaying()
     np.save(tmp_path / "own.npy", Y)

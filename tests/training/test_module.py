@@ -106,6 +106,7 @@ def test_a_step_with_no_finite_gradient_is_skipped_and_unknown_targets_do_not_co
     [
         (Listed(), (torch.ones(2, 3), torch.ones(2, 3)), "must be a dict with the tensor 'Y'"),
         (Listed(), {"Y": torch.ones(2, 3), "L": 0}, "needs the target 'low_rank'"),
+        (Listed(), {"Y": torch.ones(2, 3).double()}, "failed on a Y of torch.float64"),
         (torch.nn.Linear(3, 3), {"Y": torch.ones(2, 3)}, "must return Split"),
         (lrpca.load_pretrained("paper-10"), {"Y": torch.ones(2, 3)}, "lrpca.nn.Unrolled"),
     ],
@@ -113,6 +114,16 @@ def test_a_step_with_no_finite_gradient_is_skipped_and_unknown_targets_do_not_co
 def test_a_batch_or_a_network_of_another_form_is_refused(network, item, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(TrainingModule(network), [item], max_steps=1)
+
+
+def test_a_loss_of_torch_a_wrong_config_and_saving_the_task_are_refused(tmp_path):
+    with pytest.raises(TypeError, match=r"loss\(split, batch\)"):
+        TrainingModule(Listed(), torch.nn.MSELoss())
+    (network := Listed()).layers[1].drop.p = 0.5
+    with pytest.raises(ValueError, match=r"layers\.1\.drop\.p is 0\.5 and would load as 0\.05"):
+        TrainingModule(network, config={"layers": 2})
+    with pytest.raises(TypeError, match=r"pass task\.network"):
+        lrpca.nn.save_checkpoint(TrainingModule(Listed()), tmp_path / "model")
 
 
 def test_lightning_is_imported_only_when_it_is_needed():

@@ -199,6 +199,16 @@ def test_a_bad_setting_is_refused_before_any_folder_is_made(words, message):
     assert not Path("run").exists()
 
 
+def test_a_solver_learns_its_steps_on_a_data_set():
+    model = ("model._target_=lrpca.nn.Unrolled", "+model.rank=1", "+model.layers=2")
+    solver = ("+model.source._target_=lrpca.solvers.ScaledGD", "+model.learn=[step_size]")
+    trained = load_pretrained(train(*DATASET, *model, *solver, "optimizer.lr=0.05"))
+    untrained = type(trained).from_config(trained.config())
+    assert all(
+        (a != b).all() for a, b in zip(trained.parameters(), untrained.parameters(), strict=True)
+    )
+
+
 def test_one_of_our_networks_trains_on_a_data_set_once_it_is_unrolled():
     model = ("model._target_=lrpca.nn.Unrolled", "+model.source=paper-10", "+model.rank=1")
     stages = ("+model.layers=3", "fit.stage_steps=2", "optimizer.lr=0.05")
