@@ -189,7 +189,7 @@ def test_what_cannot_be_unrolled_says_why(call, message):
 def test_the_sparse_part_is_zero_at_good_cells(noise):
     Y, X = problems(dtype=torch.float32, noise=noise)
     flagged, spiked = SOURCES["exact"]()(Y).sparse != 0, (Y - X).abs() > 1
-    assert flagged[spiked].all() and flagged[~spiked].float().mean() <= noise / 2
+    assert flagged[spiked].all() and flagged[~spiked].float().mean() <= (0.04 if noise else 0)
 
 
 @pytest.mark.parametrize(
