@@ -130,7 +130,7 @@ def finetuned(values: np.ndarray, *options: str) -> Any:
 
 
 def ablation(setup: Setup) -> str:
-    """The layers for real data untrained, trained and fine-tuned, on the real matrices."""
+    """The covariance layers untrained, trained and fine-tuned, on the real matrices."""
     untrained = lrpca.load_pretrained()
     torch.manual_seed(0)
     untrained.covariance = CovarianceNetwork()
@@ -142,7 +142,7 @@ def ablation(setup: Setup) -> str:
         for figures, method in zip(found.values(), (untrained, "lrpca", tuned), strict=True):
             figures.append(spoiled.figures(by(method)))
     lines = ([name, *_rounded(np.mean(figures, 0))] for name, figures in found.items())
-    return table(["the layers for real data", *Figures._fields], lines)
+    return table(["the covariance layers", *Figures._fields], lines)
 
 
 UNTIMED: dict[str, Experiment] = {"real-cells": cells, "real-rows": rows, "real-ablation": ablation}

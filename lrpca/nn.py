@@ -11,8 +11,8 @@ from lrpca.core.solver import Solver, State
 from lrpca.core.split import Split
 from lrpca.kernels import Influence, Pair
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.network.adaptive.layers import AdaptiveLayer
 from lrpca.network.checkpoint import save_checkpoint
+from lrpca.network.exact.layers import AdaptiveLayer
 from lrpca.network.stack import Layer, Network, SpectralInit
 from lrpca.network.unfolded import UnfoldedNetwork
 from lrpca.network.unrolled import Unrolled

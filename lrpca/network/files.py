@@ -66,7 +66,7 @@ def read(path: Path) -> tuple[Header, Weights]:
 def migrated(header: Header, weights: Weights) -> Weights:
     """Before format 3, the default network had a layer for tables and none for real data.
 
-    The shipped layers for real data take its place.
+    The shipped covariance layers take its place.
     """
     if int(header["format_version"]) >= 3 or header.get("architecture") != "lrpca":
         return weights

@@ -18,11 +18,11 @@ from lrpca.core.split import Split
 from lrpca.core.tolerance import DEFAULT_TOL, WINDOW
 from lrpca.kernels.scalars import per_matrix
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.network.adaptive.fixed import FixedRank
 from lrpca.network.architectures import build, describe
 from lrpca.network.checkpoint import load_pretrained
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.model import LEAST_TAIL
+from lrpca.network.exact.fixed import FixedRank
 from lrpca.network.learned_solver import LearnedSolver
 from lrpca.network.unfolded import UnfoldedNetwork
 
@@ -39,7 +39,7 @@ class Unrolled(nn.Module):
 
     Args:
         source: The name of a shipped checkpoint, the path of a checkpoint, a network or a solver.
-        rank: The rank of the low-rank part. With none, "default" gives its layers for real data.
+        rank: The rank of the low-rank part. With none, "default" gives its covariance layers.
         layers: How many follow the first estimate. A network's tail runs as often as it takes.
         learn: Settings of a solver, such as "step_size", that get a parameter in each layer.
     """

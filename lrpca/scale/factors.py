@@ -19,11 +19,12 @@ from lrpca.kernels import Influence, Pair, steps
 from lrpca.kernels.reference.gram import inverse
 from lrpca.kernels.reference.quantiles import weighted_median
 from lrpca.kernels.scalars import Scalar, at_most
-from lrpca.network.adaptive import AdaptiveNetwork, newton
-from lrpca.network.adaptive.layers import AdaptiveLayer
-from lrpca.network.adaptive.polish import STUCK
-from lrpca.network.adaptive.state import FALLING, PATIENCE, STALLED
-from lrpca.network.adaptive.statistics import measure
+from lrpca.network.adaptive import AdaptiveNetwork
+from lrpca.network.exact import newton
+from lrpca.network.exact.layers import AdaptiveLayer
+from lrpca.network.exact.polish import STUCK
+from lrpca.network.exact.state import FALLING, PATIENCE, STALLED
+from lrpca.network.exact.statistics import measure
 from lrpca.scale.block import Block
 from lrpca.scale.pilot import Pilot, refuse_unsampled
 from lrpca.scale.shard import Shard, count_observed

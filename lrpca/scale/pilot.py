@@ -25,7 +25,7 @@ from lrpca.core.result import fit_of
 from lrpca.core.tolerance import DEFAULT_TOL, DefaultTols, default_tols
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.network.adaptive.statistics import UNEVEN
+from lrpca.network.exact.statistics import UNEVEN
 from lrpca.scale.shard import Shard, count_observed
 from lrpca.scale.team import Team
 
@@ -62,7 +62,7 @@ class Pilot:
 
 
 class NoRank(NamedTuple):
-    """The sample went to the layers for real data."""
+    """The sample went to the covariance layers."""
 
     rows: int
     """Of the whole matrix."""
@@ -152,7 +152,7 @@ def refuse_unsampled(values: Tensor, columns: Tensor, sampled: int) -> None:
 def _solve(
     network: AdaptiveNetwork, sample: Tensor, rank: int | None, tol: float | None
 ) -> _Solution | Tensor | None:
-    """If the sample goes to the layers for real data, only its right factor, if it has one."""
+    """If the sample goes to the covariance layers, only its right factor, if it has one."""
 
     def run(within: float) -> Parts:
         with hushed():  # The whole fit is judged later.

@@ -1,6 +1,6 @@
 """Rows in blocks and shards that have no exact rank.
 
-The layers for real data are fitted to a sample that all processes pool, as they are for a long
+The covariance layers are fitted to a sample that all processes pool, as they are for a long
 matrix in memory. Each block is placed in that fit, and what it finds is summed over all of them.
 """
 

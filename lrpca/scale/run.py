@@ -9,7 +9,7 @@ from lrpca.core.driver import audit
 from lrpca.core.driver.loop import Progress, Run, Step, Verdict
 from lrpca.core.residuals.noise import find_peak
 from lrpca.kernels import Pair
-from lrpca.network.adaptive.state import stillness_after
+from lrpca.network.exact.state import stillness_after
 from lrpca.scale.factors import ShardedFactors
 
 # Real data can drift for long along directions that change the residual by nothing. So past this

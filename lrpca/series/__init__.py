@@ -1,1 +1,1 @@
-"""Time series: a regular grid, its periods and its baseline, and then the layers for real data."""
+"""Time series: a regular grid, its periods and its baseline, and then the covariance layers."""

@@ -2,7 +2,7 @@
 
 1. The baseline is a slow level, and a season from the other cycles.
 2. Stretches that depart from it are hidden, and it is fitted again without them.
-3. The layers for real data predict what it leaves, each cell from all the others.
+3. The covariance layers predict what it leaves, each cell from all the others.
 4. Points are scored against that prediction, and stretches against the baseline.
 """
 

@@ -1,4 +1,4 @@
-"""How a series is laid out as a matrix for the layers for real data: folded, or by lags."""
+"""How a series is laid out as a matrix for the covariance layers: folded, or by lags."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

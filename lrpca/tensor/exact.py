@@ -1,4 +1,4 @@
-"""A tensor of low multilinear rank: the exact-recovery layers and their audit, on an unfolding."""
+"""A tensor of low multilinear rank: the exact layers and their audit, on an unfolding."""
 
 import itertools
 import math

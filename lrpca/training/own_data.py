@@ -52,7 +52,7 @@ class OwnMatrices(ProblemSource):
         self.testing = [last for _, last in parts if last.size]
 
     def learner(self, network: UnfoldedNetwork[Any]) -> Learner:
-        """The layers for real data, if that is where the default network sends these matrices.
+        """The covariance layers, if that is where the default network sends these matrices.
 
         They learn to flag faults, so those that the data has already become gaps: left in, they
         would be taught as good cells.

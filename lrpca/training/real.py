@@ -1,4 +1,4 @@
-"""What the layers for real data are trained on."""
+"""What the covariance layers are trained on."""
 
 import math
 from typing import Any
@@ -50,7 +50,7 @@ class LifelikeProblems(ProblemSource):
 
 
 def untrained_for_real_data(exact: str) -> AdaptiveNetwork:
-    """The exact-recovery layers of a checkpoint, with new layers for real data beside them."""
+    """The exact layers of a checkpoint, with new covariance layers beside them."""
     network = load_pretrained(exact).train()
     if not isinstance(network, AdaptiveNetwork):
         raise ValueError(f"model.exact must be a checkpoint of the default network, got {exact!r}")

@@ -85,7 +85,7 @@ class ProblemRecipe:
             self.search = TailSearch(network, tail.grid, tail.layers)
         learner = self.source.learner(network)
         if config["init"] is None and isinstance(learner, AdaptiveNetwork):
-            # This run does not train its layers for real data, which should not be left blank.
+            # This run does not train its covariance layers, which should not be left blank.
             network.covariance = load_pretrained("default").train().covariance
         whole = Stage(0, len(learner.layers) + (0 if learner.tail is None else tail.layers), 0)
         loss, over = loss_of(config), config["loss"]["over"]

@@ -15,9 +15,9 @@ from lrpca.core.precision import full_precision
 from lrpca.core.split import Split
 from lrpca.kernels import Pair
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.network.adaptive.fixed import FixedRank
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.model import MOST_TAIL
+from lrpca.network.exact.fixed import FixedRank
 from lrpca.network.plain import in_precision_of
 from lrpca.training.boards import PICTURE_SIDE
 from lrpca.training.cell_unrolling import unroll
@@ -72,7 +72,7 @@ class ProblemObjective(Objective):
 
 
 class SolverObjective(ProblemObjective):
-    """For a network with `init` and `step`, or for its layers for real data if `in_part`.
+    """For a network with `init` and `step`, or for its covariance layers if `in_part`.
 
     `whole` is the stage that stands for all of it. Autocast is off, since a layer's residual is
     far smaller than what half precision resolves.

@@ -14,7 +14,7 @@ from lrpca.core.driver.stack_run import StackFit
 from lrpca.kernels import Pair
 from lrpca.kernels.cuda import trial
 from lrpca.network.adaptive import AdaptiveNetwork
-from lrpca.network.adaptive.layers import AdaptiveLayer
+from lrpca.network.exact.layers import AdaptiveLayer
 from lrpca.training.mixture import Recipe, make_problem
 from tests.kernels.test_triton_devices import CUDA, PretendDevice
 

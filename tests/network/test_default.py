@@ -120,7 +120,7 @@ def test_a_second_try_that_has_not_settled_is_not_called_converged(monkeypatch):
 
     def never_settling(*arguments):
         with monkeypatch.context() as patch:
-            patch.setattr("lrpca.network.adaptive.state.AdaptiveState.has_settled", False)
+            patch.setattr("lrpca.network.exact.state.AdaptiveState.has_settled", False)
             patch.setattr("lrpca.network.adaptive.model._SECOND_TRY", 8)
             return second_try(*arguments)
 

@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.kinds import BASE, solve, svd_error
 from lrpca.core.data.dense import DenseObservations
-from lrpca.network.adaptive import subsample
+from lrpca.network.exact import subsample
 from lrpca.training.mixture import make_problem
 
 LARGE = replace(BASE, shape=(900, 700))

@@ -1,4 +1,4 @@
-"""Files in blocks that go to the layers for real data."""
+"""Files in blocks that go to the covariance layers."""
 
 import numpy as np
 import pytest

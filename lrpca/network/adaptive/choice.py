@@ -20,14 +20,15 @@ from lrpca.core.data.observations import Observations
 from lrpca.core.method import State
 from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
-from lrpca.network.adaptive import dither, evidence
-from lrpca.network.adaptive.components import pruned
-from lrpca.network.adaptive.narrow import factors_without_outliers
+from lrpca.network.adaptive import evidence
 from lrpca.network.adaptive.preview import Preview
-from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
 from lrpca.network.covariance import CovarianceNetwork
 from lrpca.network.covariance.predict import predict, predict_each
 from lrpca.network.covariance.spectrum import cut_to_rank, leading_factors, rank_at_cliff
+from lrpca.network.exact import dither
+from lrpca.network.exact.components import pruned
+from lrpca.network.exact.narrow import factors_without_outliers
+from lrpca.network.exact.state import AdaptiveState, SolveExactly
 from lrpca.network.unfolded import UnfoldedNetwork
 
 # A list of entries is spread out into a matrix of at most this many cells.

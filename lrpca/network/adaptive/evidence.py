@@ -19,10 +19,10 @@ from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.samples import Sample
 from lrpca.kernels.scalars import Scalar, at_least, at_most, beside, negated, read
-from lrpca.network.adaptive.components import noise_edge
-from lrpca.network.adaptive.dither import has_peak_at_zero
-from lrpca.network.adaptive.state import AdaptiveState
 from lrpca.network.covariance.hidden import WELL_OBSERVED
+from lrpca.network.exact.components import noise_edge
+from lrpca.network.exact.dither import has_peak_at_zero
+from lrpca.network.exact.state import AdaptiveState
 
 # The weakest component over the largest that noise would give. Real spectra run on into the noise.
 CLEAR_GAP, _WIDE_GAP = 5.0, 20.0
@@ -180,7 +180,7 @@ def is_done(state: AdaptiveState) -> Scalar:
 
 
 def low_rank_wins(data: Observations, state: AdaptiveState, prediction: Prediction) -> bool:
-    """Whether a fit of the exact-recovery layers should stand, and judge the outliers."""
+    """Whether a fit of the exact layers should stand, and judge the outliers."""
     if algebra.rank_of(state.factors) == 0 or _unknowns(state) > _MANY_UNKNOWNS:
         return False
     as_well = predicts_as_well(data, state.factors, prediction, state.stage.gain)

@@ -10,10 +10,10 @@
 
 It differs from the paper's network in three ways. What is learned is a multiple of σ and not a
 threshold, so one set of weights serves all data. The rank is found, by growing it. And data that
-shows no low rank is handed over to the layers for real data, in `lrpca.network.covariance`.
+shows no low rank is handed over to the covariance layers, in `lrpca.network.covariance`.
 
-`layers.py` has the layers' equations, and `statistics.py` has σ. `growth.py` revises the rank, and
-`choice.py` says which layers answer.
+In `lrpca.network.exact`, `layers.py` has the equations, `statistics.py` has σ, and `growth.py`
+revises the rank. Here, `choice.py` says which layers answer.
 """
 
 import copy
@@ -32,13 +32,14 @@ from lrpca.core.prediction import Prediction
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, negated, on_host, read
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive import evidence, growth, polish
+from lrpca.network.adaptive import evidence
 from lrpca.network.adaptive.choice import Answer, Choice
-from lrpca.network.adaptive.layers import THRESHOLD, AdaptiveLayer, GrowthLayer
-from lrpca.network.adaptive.patches import may_hold_patches
-from lrpca.network.adaptive.state import AdaptiveState
-from lrpca.network.adaptive.statistics import ResidualStats, measure_on_device, sample_size
 from lrpca.network.covariance import CovarianceNetwork
+from lrpca.network.exact import growth, polish
+from lrpca.network.exact.layers import THRESHOLD, AdaptiveLayer, GrowthLayer
+from lrpca.network.exact.patches import may_hold_patches
+from lrpca.network.exact.state import AdaptiveState
+from lrpca.network.exact.statistics import ResidualStats, measure_on_device, sample_size
 from lrpca.network.files import shipped_covariance_weights
 from lrpca.network.unfolded import UnfoldedNetwork
 
@@ -59,7 +60,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
     """Learned robust PCA that measures its thresholds from the residual and finds its own rank.
 
     Args:
-        layers: The number of feedforward layers for exact recovery. They run again whenever the
+        layers: The number of feedforward exact layers. They run again whenever the
             rank grows.
         recurrent: Whether a recurrent layer follows them, to reach any tolerance.
     """
@@ -69,7 +70,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
     default_max_iter = 200
     takes_stacks = True
     predicts = True
-    """Whether data with no rank goes on to the layers for real data."""
+    """Whether data with no rank goes on to the covariance layers."""
 
     initial: GrowthLayer
 
@@ -164,7 +165,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         return stands
 
     def exact_only(self) -> "AdaptiveNetwork":
-        """The same exact-recovery layers, for a caller that needs a low rank whatever the data."""
+        """The same exact layers, for a caller that needs a low rank whatever the data."""
         other = copy.copy(self)
         other.predicts = False
         return other
@@ -199,7 +200,7 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         return state.but(finished=True, cut_short=not state.finished)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before format 3 gets the shipped layers for real data, as a file does."""
+        """A pickle from before format 3 gets the shipped covariance layers, as a file does."""
         super().__setstate__(state)
         if "table" in self._modules:
             del self.table

@@ -24,7 +24,7 @@ from lrpca.kernels import Pair
 from lrpca.kernels.reference.peak import GAUSSIAN_MEDIAN
 from lrpca.kernels.scalars import beside
 from lrpca.network.adaptive.evidence import fits_as_well
-from lrpca.network.adaptive.fixed import FixedRank
+from lrpca.network.exact.fixed import FixedRank
 
 # Its fewest lines, and its lines for each across. They come in runs, which show their order.
 _LINES, _LINES_EACH, _RUN = 2048, 8, 32

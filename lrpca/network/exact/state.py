@@ -14,8 +14,8 @@ from lrpca.core.data.votes import every, mostly, some
 from lrpca.core.method import State
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, at_least, at_most, choose
-from lrpca.network.adaptive.statistics import ResidualStats, equilibrated, measure
-from lrpca.network.adaptive.subsample import Subsample
+from lrpca.network.exact.statistics import ResidualStats, equilibrated, measure
+from lrpca.network.exact.subsample import Subsample
 
 # A stage has stalled when a layer moves the fit by less than this share of the residual, or when
 # the residual stops falling after this many layers.
@@ -185,7 +185,7 @@ class AdaptiveState(State):
 
 
 SolveExactly = Callable[[Observations, int | None, AdaptiveState | None], AdaptiveState]
-"""Runs the exact-recovery layers with this bound on the rank, from a state or from nothing."""
+"""Runs the exact layers with this bound on the rank, from a state or from nothing."""
 
 
 def stillness_after(moved: Scalar, typical: Scalar) -> Scalar:

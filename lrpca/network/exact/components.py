@@ -16,7 +16,7 @@ from lrpca.kernels.reference.quantiles import median
 from lrpca.kernels.residuals import mean_influence
 from lrpca.kernels.scalars import Scalar, at_least, beside, on_host, per_matrix, scalar
 from lrpca.kernels.thin import qr
-from lrpca.network.adaptive.statistics import sample_size
+from lrpca.network.exact.statistics import sample_size
 
 # Thresholding bends the residual, which adds false components up to this share of the largest.
 WEAKEST = 0.3

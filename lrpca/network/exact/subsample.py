@@ -12,7 +12,7 @@ from lrpca.core.copies import copy_as
 from lrpca.core.data.dense import DenseObservations
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Matrix, Pair, Sums
-from lrpca.network.adaptive.statistics import ResidualStats
+from lrpca.network.exact.statistics import ResidualStats
 
 # The rows, and the columns, that are read. They pin down factors up to this rank.
 _LINES, _MOST_RANK = 256, 8

@@ -15,7 +15,7 @@ from lrpca.core.data.observations import Observations
 from lrpca.core.residuals.noise import discounted, noise_of
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, beside, on_host, scalar
-from lrpca.network.adaptive.state import AdaptiveState, SolveExactly
+from lrpca.network.exact.state import AdaptiveState, SolveExactly
 
 # It works on a copy of the data, of at most this many entries.
 _MOST_COPIED = 1 << 26

@@ -10,9 +10,9 @@ from lrpca.core.method import State
 from lrpca.core.residuals.lines import line_ratios
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.scalars import Scalar
-from lrpca.network.adaptive.layers import GrowthLayer
-from lrpca.network.adaptive.state import stillness_after
-from lrpca.network.adaptive.statistics import (
+from lrpca.network.exact.layers import GrowthLayer
+from lrpca.network.exact.state import stillness_after
+from lrpca.network.exact.statistics import (
     UNEVEN,
     ResidualStats,
     measure,

@@ -12,8 +12,8 @@ from lrpca.core.residuals.bias import WORTHWHILE, biased_lines
 from lrpca.core.residuals.noise import noise_of
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.thin import shrinking_gains
-from lrpca.network.adaptive.components import most_rank
-from lrpca.network.adaptive.state import AdaptiveState
+from lrpca.network.exact.components import most_rank
+from lrpca.network.exact.state import AdaptiveState
 
 # Of the size of the estimate. With more noise, a line that is far off may be just a noisy one.
 _NOISELESS = 1e-4

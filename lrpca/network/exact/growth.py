@@ -4,12 +4,12 @@ from lrpca.core.algebra import factors as algebra
 from lrpca.core.data.observations import Observations
 from lrpca.kernels import Pair
 from lrpca.kernels.scalars import Scalar, on_host
-from lrpca.network.adaptive.components import most_rank, noise_edge, pruned
-from lrpca.network.adaptive.layers import GrowthLayer
-from lrpca.network.adaptive.patches import without_patches
-from lrpca.network.adaptive.state import AdaptiveState, Stage
-from lrpca.network.adaptive.statistics import equilibrated, measure
-from lrpca.network.adaptive.subsample import subsampled
+from lrpca.network.exact.components import most_rank, noise_edge, pruned
+from lrpca.network.exact.layers import GrowthLayer
+from lrpca.network.exact.patches import without_patches
+from lrpca.network.exact.state import AdaptiveState, Stage
+from lrpca.network.exact.statistics import equilibrated, measure
+from lrpca.network.exact.subsample import subsampled
 
 # A component that outliers suggested shrinks once they are recognised. It is dropped at this share
 # of the weakest one that its stage began with.

@@ -9,7 +9,7 @@ from lrpca.core.data.observations import Observations
 from lrpca.kernels import Influence, Pair, steps
 from lrpca.kernels.reference.gram import inverse
 from lrpca.kernels.scalars import Scalar, beside, on_host, per_matrix
-from lrpca.network.adaptive.statistics import ResidualStats
+from lrpca.network.exact.statistics import ResidualStats
 
 # Lines whose residuals are more than this many times the typical ones count for less.
 _TRUSTED = 2.5
