@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lrpca.core.data.observations import Observations
@@ -168,19 +169,40 @@ class Fit(Solution, Parts):
         return self.data.stored_residual(self.data.nothing)
 
     def low_rank(self) -> Tensor:
-        return product(self.factors)
+        found = product(self._finite)
+        return (
+            found.masked_fill(self._empty.rows[:, None] | self._empty.cols, torch.nan)
+            if self.like.requires_grad
+            else found
+        )
 
     def at(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return product_at(self.factors, rows.long(), cols.long())
+        found = product_at(self._finite, rows.long(), cols.long())
+        if not self.like.requires_grad:
+            return found
+        return found.masked_fill(
+            self._empty.rows[rows.long()] | self._empty.cols[cols.long()], torch.nan
+        )
 
     def residual(self) -> Tensor:
-        return self.data.stored_residual(self.factors)
+        return self.data.stored_residual(self._finite)
 
     def _score(self) -> Tensor:
         return self.data.scores(self.factors, self._noise_terms)
 
     def _split(self) -> tuple[Tensor, Tensor]:
-        return self.data.outliers(self.factors, self._noise_terms, OUTLIER_SCORE)
+        return self.data.outliers(self._finite, self._noise_terms, OUTLIER_SCORE)
+
+    @property
+    def _finite(self) -> Pair:
+        """An empty line's factor is NaN, which a product would pass on to all the gradients."""
+        if not self.like.requires_grad:
+            return self.factors
+        return Pair(*(factor.masked_fill(factor.isnan(), 0) for factor in self.factors))
+
+    @property
+    def _empty(self) -> Pair:
+        return Pair(*(factor.isnan().any(-1) for factor in self.factors))
 
     @cached_property
     def _noise_terms(self) -> Pair:

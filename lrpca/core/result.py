@@ -172,6 +172,8 @@ class Result:
     def __getitem__(self, index: int) -> "Result":
         if not self._batched:
             raise TypeError("only the result of a batch can be indexed; use .low_rank and .sparse")
+        if isinstance(index, slice):
+            raise TypeError("a result takes one index; slice its arrays, such as .low_rank[:2]")
         fit, position = self._members[index]
         one = fit.member(position) if fit.stacked else fit
         return Result([one], self._kind, batched=False)

@@ -58,5 +58,5 @@ def _pseudo_inverse(core: Tensor) -> Tensor:
     """(CᵀC + ε I)⁻¹ Cᵀ, with ε such that singular values lost in rounding count as 0."""
     wide, eps = core.double(), ROUNDING * torch.finfo(core.dtype).eps
     gram = wide.mT @ wide
-    floor = eps**2 * gram.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
+    floor = eps**2 * gram.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True).clamp_min(eps**2)
     return (inverse(gram + torch.diag_embed(floor.expand(gram.shape[:-1]))) @ wide.mT).to(core)

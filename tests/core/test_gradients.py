@@ -56,3 +56,16 @@ def test_a_noisy_fit_has_the_slope_that_a_nudge_shows(name, dtype):
         moved = network(Y + nudge * weights, 3).low_rank - network(Y - nudge * weights, 3).low_rank
     found, true = ((x * weights.conj()).real.sum().item() for x in (gradient, moved / (2 * nudge)))
     assert found == pytest.approx(true, rel=0.05)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.cdouble])
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_an_empty_row_leaves_the_other_gradients_finite(dtype, noise):
+    network, Y = lrpca.load_pretrained(), problem(dtype, noise)[0]
+    Y[3] = torch.nan
+    with pytest.warns(UserWarning, match="no observed entry"):
+        result = network(Y.requires_grad_(), 3)
+    assert result.low_rank[3].isnan().all() and result.at([3], [0]).isnan().all()
+    (result.low_rank[4:].abs().square().sum() + result.sparse[4:].abs().square().sum()).backward()
+    grads = [Y.grad, *(weights.grad for weights in network.parameters())]
+    assert Y.grad.any() and all(grad is None or grad.isfinite().all() for grad in grads)

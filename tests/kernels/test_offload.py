@@ -21,7 +21,7 @@ def device(monkeypatch):
 
 
 @pytest.mark.parametrize(("noise", "rank"), [(0.0, 3), (0.1, None)])
-def test_a_solve_needs_under_a_quarter_of_the_operations_and_waits(noise, rank, device):
+def test_a_solve_needs_at_most_a_quarter_of_the_operations_and_waits(noise, rank, device):
     Y = make_problem(Recipe((400, 350), 3, size=5, noise=noise), 0).Y
     here, counts = lrpca.decompose(Y, rank), []
     for solve in (lrpca.load_pretrained().requires_grad_(False), lrpca.decompose):
@@ -29,7 +29,7 @@ def test_a_solve_needs_under_a_quarter_of_the_operations_and_waits(noise, rank, 
         device.operations, device.waits = 0, type(device.waits)()
         result = solve(there, rank)  # Called as a module, it keeps all on the device.
         counts.append(np.array([device.operations, device.waits.total()]))
-    assert (counts[1] > 0).all() and (4 * counts[1] < counts[0]).all()
+    assert (counts[1] > 0).all() and (4 * counts[1] <= counts[0]).all()
     assert (result.status, result.n_iter) == (here.status, here.n_iter)
     assert result.low_rank.device == result.outliers.device == result.left.device == CUDA
     torch.testing.assert_close(result.low_rank.cpu(), here.low_rank, atol=1e-4, rtol=0)

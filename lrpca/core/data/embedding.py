@@ -70,6 +70,8 @@ def embedded(values: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
     # Turned so that the two parts are of one size, even if the data is all real.
     angle = math.pi / 4 - values.sgn().square().sum((-2, -1), keepdim=True).angle() / 2
     phase = torch.complex(angle.cos(), angle.sin())
+    # A whole solve comes to one answer at any phase, but a few layers on a stack do not.
+    phase = phase.detach() if values.ndim == 2 else phase
     real, imag = (
         x.masked_fill(missing, math.nan) for x in torch.view_as_real(values * phase).unbind(-1)
     )

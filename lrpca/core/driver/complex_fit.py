@@ -37,7 +37,7 @@ class ComplexFit(Fit):
         return self.data.original(super().given())
 
     def _embedded(self) -> Pair:
-        turned = (self.factors.rows * self.data.phase, self.factors.cols.conj())
+        turned = (self._finite.rows * self.data.phase, self._finite.cols.conj())
         blocks = ((torch.cat([f.real, f.imag]), torch.cat([-f.imag, f.real])) for f in turned)
         return Pair(*(torch.cat(pair, 1) for pair in blocks))
 

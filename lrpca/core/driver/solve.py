@@ -49,24 +49,26 @@ def solve(
         raise TypeError(f"progress must be a function such as print, got {progress!r}")
     source = read_input(data, mask, device, partial(_place, solver, rank))
     check_fit(solver, first := source.matrix(0), rank)
-    steps = solver.default_max_iter if max_iter is None else max_iter
-    steps = steps if solver.depth is None else min(steps, solver.depth)
+    most = solver.default_max_iter if max_iter is None else max_iter
+    most = most if solver.depth is None else min(most, solver.depth)
     with_gradients = torch.is_grad_enabled() and source.kind.device is not None
     with full_precision(), torch.set_grad_enabled(with_gradients):
-        groups = list(solve_together(solver, source, rank, tol, steps, progress))
+        groups = list(solve_together(solver, source, rank, tol, most, progress))
         count = 1 if source.values is None else len(source.values)
         rest = sorted(set(range(count)).difference(*(places for places, _ in groups)))
         matrices = [source.matrix(place) if place else first for place in rest]
         for matrix in matrices if source.batched else ():
             check_fit(solver, matrix, rank)
         _introduce(matrices)
-        fit = partial(_fit, solver, tol=tol, steps=steps)
+        fit = partial(_fit, solver, tol=tol, most=most)
         fits = [
             fit_complex(fit, matrix, rank, progress)
             if isinstance(matrix, Embedding)
             else fit(matrix, rank, progress=progress)
             for matrix in matrices
         ]
+    for matrix in matrices:
+        matrix.peers = None  # Or each answer would hold on to all the matrices.
     places = [*([place] for place in rest), *(places for places, _ in groups)]
     return Result([*fits, *(fit for _, fit in groups)], source.kind, source.batched, places)
 
@@ -99,7 +101,7 @@ def _fit(
     data: Observations,
     rank: int | None,
     tol: float | None,
-    steps: int,
+    most: int,
     progress: Progress | None,
 ) -> Parts:
     inner = data
@@ -114,7 +116,7 @@ def _fit(
 
     gate = Gate(inner)
     run = MatrixRun(solver, gate.data, rank, tol, progress)
-    status, complaint = run.iterate(steps)
+    status, complaint = run.iterate(most)
     backend = inner.backend
     data.release()
     if complaint:

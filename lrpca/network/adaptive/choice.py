@@ -45,7 +45,7 @@ class Answer(State):
     """An estimate that no layer follows."""
 
     prediction: Prediction | None = None
-    """What the covariance layers found, if it is they that answer."""
+    """What the covariance layers found, if it is they that answer. `factors` are then empty."""
     finished = True
     cut_short = False
 
@@ -102,7 +102,7 @@ class Choice:
                 hopeless = (doubt > 1 and self.bound is None) or bool(
                     preview and preview.has_no_rank
                 )
-            if hopeless:
+            if hopeless:  # The fit so far is dropped, so that it cannot win.
                 yield self._concluded(state.at(self.data.nothing, finished=True))
             elif state.finished or count == _MOST_UNSETTLED:
                 if state.finished and count < most and evidence.is_noiseless(state):
