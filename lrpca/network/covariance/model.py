@@ -66,7 +66,7 @@ class CovarianceNetwork(nn.Module):
         self, belief: Belief, index: int, find: FindLags = all_lags, for_others: bool = False
     ) -> Belief:
         """Layer `index`, from 0. `for_others` makes a fit for `placement`."""
-        if index <= _FEEDFORWARD:  # Once the tail repeats, the lags stay as they are.
+        if index < _FEEDFORWARD + LEAST_TAIL:  # From then on, the lags stay as they are.
             with torch.no_grad() if belief.detach else nullcontext():
                 belief = belief.with_lags(find(belief.periodograms()))
         return (self.layers[index] if index < len(self.layers) else self.tail)(belief, for_others)
