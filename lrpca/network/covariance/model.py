@@ -66,7 +66,8 @@ class CovarianceNetwork(nn.Module):
         self, belief: Belief, index: int, find: FindLags = all_lags, for_others: bool = False
     ) -> Belief:
         """Layer `index`, from 0. `for_others` makes a fit for `placement`."""
-        if index < _FEEDFORWARD + LEAST_TAIL:  # From then on, the lags stay as they are.
+        # From then on the lags stay. Training learns as well if they stay one layer sooner.
+        if index < _FEEDFORWARD + LEAST_TAIL - belief.detach:
             with torch.no_grad() if belief.detach else nullcontext():
                 belief = belief.with_lags(find(belief.periodograms()))
         return (self.layers[index] if index < len(self.layers) else self.tail)(belief, for_others)
