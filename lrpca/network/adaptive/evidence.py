@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import spread_indices
@@ -48,8 +47,8 @@ NOISELESS, _ROUNDINGS = 1e-4, 4
 _NO_NOISE = 0.05
 # The largest singular value of random signs is seldom more than this times its usual size.
 BEYOND_CHANCE = 1.4
-# The lines whose signs are looked at.
-_SIGN_LINES = 96
+# The lines whose signs are looked at, and the entries of a median that only sets a scale.
+_SIGN_LINES, _MEDIAN_SAMPLE = 96, 256
 # In a line of the short kind, beyond its unknowns.
 SPARE_ENTRIES = 12
 # However great its leverage, a cell's residual is not magnified more than this allows.
@@ -106,7 +105,10 @@ def is_noiseless(state: AdaptiveState) -> Scalar:
     # Beside a huge mean, any residual is small.
     variation, size = map(algebra.rms_scalar, (algebra.centred(state.factors), state.factors))
     faint = at_least(NOISELESS * variation, _ROUNDINGS * torch.finfo(sizes.dtype).eps * size)
-    limits = faint * _gains_at(sample, state.stage.gain), NOISELESS * median(sample.values.abs())
+    limits = (
+        faint * _gains_at(sample, state.stage.gain),
+        NOISELESS * _rough_median(sample.values.abs()),
+    )
     matched = torch.minimum(*((sizes < limit).sum(-1, keepdim=True) for limit in limits))
     level = state.stats.clean * (1 + at_most(_unknowns(state), 1)) / 2
     return read(matched / (sizes == sizes).sum(-1, keepdim=True)) > level
@@ -126,25 +128,36 @@ def _has_even_noise(state: AdaptiveState) -> Scalar:
         across.index_select(-1, sample.cols)
     )
     quiet_zeros = ((sample.values == 0) & (in_lines < _NO_NOISE)).sum(-1, keepdim=True)
-    as_stored = sizes / _gains_at(sample, state.stage.gain)
     squeezed = [_as_ranks(x) for x in (fitted, fitted.abs())]
-    unrelated = (_is_unrelated(x, squeezed) for x in (in_lines, as_stored / median(as_stored)))
-    return read(torch.logical_or(*unrelated) & (quiet_zeros <= _NO_NOISE * sizes.shape[-1]))
+    if not every(unrelated := read(_is_unrelated(in_lines, squeezed))):
+        as_stored = sizes / _gains_at(sample, state.stage.gain)
+        unrelated |= read(_is_unrelated(as_stored / _rough_median(as_stored), squeezed))
+    return unrelated & read(quiet_zeros <= _NO_NOISE * sizes.shape[-1])
+
+
+def _rough_median(values: Tensor) -> Tensor:
+    """In a stack, a selection for each matrix would cost more than its layers."""
+    if values.ndim > 1:
+        values = values[:, beside(values, spread_indices(values.shape[1], _MEDIAN_SAMPLE))]
+    return median(values)
 
 
 def _as_ranks(values: Tensor) -> Tensor:
     """Centred, and squeezed so that no few of them count for much."""
-    centred = values - median(values)
-    return centred / (centred.abs() + median(centred.abs())).clamp_min(1e-30)
+    sizes = (centred := values - _rough_median(values)).abs()
+    return centred.div_(sizes.add_(_rough_median(sizes)).clamp_min_(1e-30))
 
 
 def _is_unrelated(sizes: Tensor, others: list[Tensor]) -> Tensor:
     """Whether the clean residuals have no correlation with any of the `others`."""
     clean = sizes < SHOULDER
     count = clean.sum(-1, keepdim=True)
-    series = torch.stack([sizes, *others]).where(clean, 0.0)
-    series = normalize((series - series.sum(-1, keepdim=True) / count) * clean, dim=-1)
-    largest = (series[0] * series[1:]).sum(-1, keepdim=True).abs().amax(0)
+    series = torch.stack([sizes, *others], -2).nan_to_num_(0.0, 0.0, 0.0).mul_(clean.unsqueeze(-2))
+    sums = series.sum(-1, keepdim=True)
+    covariance = series @ series.mT - sums * sums.mT / count[..., None]
+    spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    correlations = covariance[..., 0, 1:] / (spread[..., :1] * spread[..., 1:])
+    largest = correlations.nan_to_num().abs().amax(-1, keepdim=True)
     return (count > 1) & (largest <= (BY_CHANCE / count.sqrt()).clamp_min(MOST_CORRELATION))
 
 
@@ -174,7 +187,8 @@ def is_done(state: AdaptiveState) -> Scalar:
         signs = view.side_residuals(state.scaled, max(view.shape), side).nan_to_num().sign_()
         biased.append(leans_too_far(signs.sum(-1).abs(), view.counts[side]))
     # A fit that has no noise and is not exact has a line to be mended.
-    repaired = read(torch.cat(biased, -1).any(-1, keepdim=True)) | is_noiseless(state)
+    repaired = read(torch.cat(biased, -1).any(-1, keepdim=True))
+    repaired |= state.stats.typical <= NOISELESS * state.size
     repaired |= has_peak_at_zero(view, state.stats.typical) | state.is_searchable
     return ~repaired & is_plainly_low_rank(state)
 
