@@ -157,3 +157,12 @@ def test_tables_with_no_rank_share_their_layers_and_keep_their_answers():
         for k, matrix in enumerate(Y):
             alone = lrpca.decompose(matrix).low_rank
             torch.testing.assert_close(batch[k].low_rank, alone, equal_nan=True, atol=1e-6, rtol=0)
+
+
+def test_a_few_matrices_of_a_lower_rank_are_not_given_that_of_the_rest():
+    noisy = replace(PLAIN, shape=(64, 64), noise=0.05, density=0.1)
+    ranks = [3] * 20 + [2, 2, 1, 1]
+    Y, truth = stacked([replace(noisy, rank=rank) for rank in ranks])
+    result = lrpca.decompose(Y, 3)
+    assert [result[k].rank for k in range(len(Y))] == ranks
+    assert max(error(result.low_rank[k], truth[k]) for k in range(len(Y))) < 0.05

@@ -11,6 +11,7 @@ from lrpca.core.data.constant_lines import STUCK_PAIRS
 from lrpca.core.data.inputs import Input
 from lrpca.core.data.offload import FEWEST_ENTRIES
 from lrpca.core.data.stack import Stack
+from lrpca.core.data.votes import mostly
 from lrpca.core.driver.loop import Progress
 from lrpca.core.driver.stack_run import StackFit, StackRun
 from lrpca.core.method import Method, SolvesStacks
@@ -59,8 +60,11 @@ def solve_together(
                     for record in chain(*map(fit.history_of, range(len(places)))):
                         progress(record)
                 yield (first + waiting[places]).tolist(), fit
-            # Those that were outvoted may agree among themselves.
-            again = waiting[run.outvoted.sort().values]
+            # The outvoted may agree among themselves, and so may a few that were led astray.
+            left = torch.ones(len(waiting), dtype=torch.bool, device="cpu")
+            for places, _ in run.fits:
+                left[places] = False
+            again = waiting[left if mostly(~left) else run.outvoted.sort().values]
             waiting = again if len(again) < len(waiting) else waiting[:0]
 
 

@@ -190,7 +190,8 @@ def is_done(state: AdaptiveState) -> Scalar:
     repaired = read(torch.cat(biased, -1).any(-1, keepdim=True))
     repaired |= state.stats.typical <= NOISELESS * state.size
     repaired |= has_peak_at_zero(view, state.stats.typical) | state.is_searchable
-    return ~repaired & is_plainly_low_rank(state)
+    # A component near the noise may be there only because the rest of the stack has one.
+    return ~repaired & (shortfall(state) == 0) & is_plainly_low_rank(state)
 
 
 def low_rank_wins(data: Observations, state: AdaptiveState, prediction: Prediction) -> bool:

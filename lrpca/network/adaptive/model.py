@@ -158,9 +158,11 @@ class AdaptiveNetwork(UnfoldedNetwork[AdaptiveState], SolvesStacks):
         return Gauge(state.size, moved, stats.worst, state.has_settled)
 
     def stands(self, state: AdaptiveState, exact: bool) -> Scalar:
-        # A component that fills the caller's rank is kept, even if it is a patch.
         stands = True if exact else evidence.is_done(state)
-        if some(stands) and algebra.rank_of(state.factors) != state.stage.rank_bound:
+        # An exact fit keeps a component that fills the caller's rank, even if it is a patch.
+        if some(stands) and not (
+            exact and algebra.rank_of(state.factors) == state.stage.rank_bound
+        ):
             return stands & ~read(may_hold_patches(state.scaled))
         return stands
 

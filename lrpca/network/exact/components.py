@@ -9,6 +9,7 @@ from torch import Tensor
 from lrpca.core.algebra import factors as algebra
 from lrpca.core.algebra.sampling import gaussian
 from lrpca.core.data.observations import Observations
+from lrpca.core.data.votes import mostly
 from lrpca.core.residuals.spectral import pull_products, svd_with_host_values
 from lrpca.kernels import Influence, Pair
 from lrpca.kernels.reference import pull_and_weight, row_blocks
@@ -97,10 +98,14 @@ def new_components(
             break
         before = doubtful
     counts = np.where((counts < room) | (not expected), _before_gap(values, counts), counts)
-    counts = counts.clip(max=room) if data.stacked else counts
-    # Where most find all that the caller expects, the others are likely to have it too.
-    full = data.stacked and expected and np.median(counts) == room
-    count = room if full else votes.agree(torch.from_numpy(counts))
+    if data.stacked:
+        # A matrix goes along with the most if it has that many over the noise. A given rank must be
+        # what nearly all find. If that was wrong for some, they will not stand, and start again.
+        usual = np.bincount((counts := counts.clip(max=room)).ravel()).argmax()
+        over = (values[:, usual - 1, None] > np.asarray(edge)) & (usual > 0)
+        along = mostly(torch.from_numpy(counts == room)) if expected else over
+        counts = np.where(along, usual, counts)
+    count = votes.agree(torch.from_numpy(counts))
     sigma = beside(u, sigma[..., :count] / data.share) / weight
     return algebra.balanced(u[..., :count], sigma, v[..., :count])
 

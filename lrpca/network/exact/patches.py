@@ -55,8 +55,9 @@ def may_hold_patches(factors: Pair) -> Tensor:
     found = torch.zeros_like(factors.rows[:, 0, :1], dtype=torch.bool)
     for own, other in (factors, factors.swap()) if _can_tell(factors) else ():
         directions, sparse = _directions(own)
-        partners = _directions(other, own.mT @ own @ directions)[1]
-        found |= (sparse & partners).any(1, keepdim=True)
+        if len(some := sparse.any(1).nonzero()[:, 0]):
+            partners = _directions(other[some], (own.mT @ own @ directions)[some])[1]
+            found[some] |= (sparse[some] & partners).any(1, keepdim=True)
     return found
 
 
