@@ -41,7 +41,9 @@ def test_a_run_learns_logs_and_exports(train, tmp_path):
     assert [event.step for event in events.Scalars("loss")] == list(range(45))
     schedule = load_pretrained("run/model.safetensors").schedule()
     assert events.Scalars("threshold/02")[-1].value == pytest.approx(schedule["threshold"][2])
-    assert events.Scalars("phi/00")[-1].value == pytest.approx(schedule["phi"][0])
+    # The search logs to a second file, whose name may sort first: ".100" before ".99".
+    latest = max(events.Scalars("phi/00"), key=lambda event: event.wall_time)
+    assert latest.value == pytest.approx(schedule["phi"][0])
 
 
 def test_a_killed_run_resumes_in_mid_stage_to_the_same_weights(train, start_training, capsys):
